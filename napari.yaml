@@ -1,0 +1,1 @@
+src/napari_firing_rates/napari.yaml

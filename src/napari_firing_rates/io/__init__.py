@@ -1,0 +1,1 @@
+"""Reading movies, ROIs and tables; writing results."""

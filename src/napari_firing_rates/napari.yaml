@@ -1,0 +1,65 @@
+name: napari-firing-rates
+display_name: Firing rates
+categories: [Image Processing, Measurement]
+contributions:
+  commands:
+    - id: napari-firing-rates.read
+      title: Open a recording or a saved result
+      python_name: napari_firing_rates.plugin.reader:get_reader
+    - id: napari-firing-rates.write
+      title: Save the result that a layer shows
+      python_name: napari_firing_rates.plugin.writer:write_image
+    - id: napari-firing-rates.recording_widget
+      title: Check and prepare a recording
+      python_name: napari_firing_rates.plugin.recording_widget:RecordingWidget
+    - id: napari-firing-rates.spikes_widget
+      title: Infer spike rates
+      python_name: napari_firing_rates.plugin.spikes_widget:SpikesWidget
+    - id: napari-firing-rates.direct_widget
+      title: Estimate tuning
+      python_name: napari_firing_rates.plugin.direct_widget:DirectWidget
+    - id: napari-firing-rates.widefield_widget
+      title: Deconvolve a wide-field movie
+      python_name: napari_firing_rates.plugin.widefield_widget:WidefieldWidget
+    - id: napari-firing-rates.training_widget
+      title: Train and score a spike model
+      python_name: napari_firing_rates.plugin.training_widget:TrainingWidget
+    - id: napari-firing-rates.sample_spikes
+      title: Simulated cells with their true spikes
+      python_name: napari_firing_rates.plugin.samples:cells_with_spikes
+    - id: napari-firing-rates.sample_tuning
+      title: Simulated cells with a stimulus and their true rates
+      python_name: napari_firing_rates.plugin.samples:cells_with_tuning
+    - id: napari-firing-rates.sample_widefield
+      title: A simulated wide-field movie with its true rate
+      python_name: napari_firing_rates.plugin.samples:widefield
+  readers:
+    - command: napari-firing-rates.read
+      filename_patterns: ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.xml", "*.ome", "*.raw"]
+      accepts_directories: true
+  writers:
+    - command: napari-firing-rates.write
+      display_name: Result
+      layer_types: [image]
+      filename_extensions: [.zarr, .nwb, .csv, .tif]
+  widgets:
+    - command: napari-firing-rates.recording_widget
+      display_name: Recording
+    - command: napari-firing-rates.spikes_widget
+      display_name: Spike rates
+    - command: napari-firing-rates.direct_widget
+      display_name: Tuning
+    - command: napari-firing-rates.widefield_widget
+      display_name: Wide-field
+    - command: napari-firing-rates.training_widget
+      display_name: Train a model
+  sample_data:
+    - command: napari-firing-rates.sample_spikes
+      key: cells
+      display_name: Cells, for spike rates
+    - command: napari-firing-rates.sample_tuning
+      key: tuning
+      display_name: Cells and gratings, for tuning
+    - command: napari-firing-rates.sample_widefield
+      key: widefield
+      display_name: Wide-field movie

@@ -1,0 +1,1 @@
+"""The napari side: reader, samples, layers, plots and widgets."""

@@ -1,0 +1,1 @@
+"""From raw frames to ROI traces and ΔF/F."""

@@ -1,0 +1,136 @@
+"""`extract_traces`: the mean of every ROI in every frame, from one pass over the movie."""
+
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from .. import blocks
+from ..errors import InputError, listed, number
+from ..feedback import compute, progress, warn
+from ..roiset import RoiSet, as_roiset
+from ..timebase import single_plane, with_frame_rate
+
+CEILINGS = (4095, 8191, 16383)  # of digitisers that do not fill their 16 bits
+NEUROPIL_GAP = 2  # pixels kept clear around every ROI
+NEUROPIL_AREA = 4  # the surround's size, in areas of its ROI
+NEUROPIL_MIN_PIXELS = 50
+
+
+def extract_traces(
+    movie: Any, rois: Any, *, frame_rate: float | None = None, neuropil: float = 0.0
+) -> xr.DataArray:
+    """The mean fluorescence of each ROI, with dims (time, roi).
+
+    Parameters
+    ----------
+    movie
+        One plane and channel, with dims (time, y, x).
+    rois
+        A label image, a stack of masks, or what `read_rois` returns. A pixel that lies in several
+        ROIs counts in each, and a missing (NaN) pixel in none.
+    frame_rate
+        In Hz, if the movie carries none. The traces can be extracted without one.
+    neuropil
+        The fraction of each ROI's surround to subtract; 0.7 is common.
+    """
+    neuropil = number("neuropil", neuropil, at_least=0)
+    movie = single_plane(movie)
+    rois = as_roiset(rois, (movie.shape[1], movie.shape[2]))
+    means, clipped = _means(movie.data, rois.pixels + (surrounds(rois) if neuropil else []))
+    if (saturated := clipped[: len(rois)]).any():
+        warn(
+            f"These ROIs have saturated pixels, so their largest transients are cut off: {listed(np.array(rois.names)[saturated])}."
+        )
+    values = means[:, : len(rois)] - neuropil * means[:, len(rois) :] if neuropil else means
+    coords = {name: c for name, c in movie.coords.items() if set(c.dims) <= {"time"}}
+    attrs = movie.attrs | {"neuropil": neuropil}
+    traces = xr.DataArray(
+        values,
+        coords | rois.coords() | {"saturated": ("roi", saturated)},
+        ("time", "roi"),
+        attrs=attrs,
+    )
+    return traces if frame_rate is None else with_frame_rate(traces, frame_rate)
+
+
+def _means(movie: Any, regions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The means, as (time, region), and which regions ever saturate."""
+    # Only the box around the regions is read, which makes one pixel's trace cheap.
+    y, x = np.divmod(np.concatenate(regions), movie.shape[2])
+    box = blocks.lazy(movie)[:, y.min() : y.max() + 1, x.min() : x.max() + 1].rechunk(
+        {1: -1, 2: -1}
+    )
+    pixels = ((y - y.min()) * box.shape[2] + x - x.min()).astype(np.uint32)
+    starts = np.cumsum([0, *map(len, regions)])
+    means = box.map_blocks(
+        partial(_block_means, pixels=pixels, starts=starts),
+        drop_axis=2,
+        chunks=(tuple(n + 1 for n in box.chunks[0]), len(regions)),
+        meta=np.empty((0, 0)),
+    )
+    (rows,) = compute("Extracting traces", means)
+    flags = np.cumsum(means.chunks[0]) - 1
+    return np.delete(rows, flags, axis=0), rows[flags].any(axis=0)
+
+
+def _block_means(block: np.ndarray, pixels: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The means in each frame, and a last row that marks saturation."""
+    frames, clipped = blocks.as_columns(block), np.zeros(len(starts) - 1)
+    if frames.dtype.kind in "iu" and (top := frames.max()) in (
+        *CEILINGS,
+        np.iinfo(frames.dtype).max,
+    ):
+        shares = _region_means((frames == top).view(np.uint8), pixels, starts)
+        clipped = shares.sum(axis=0) * np.diff(starts) >= 3  # once may be chance
+    return np.vstack([_region_means(frames, pixels, starts), clipped])
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"reassoc"})
+def _region_means(frames: np.ndarray, pixels: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    means = np.empty((len(frames), len(starts) - 1))
+    for t, frame in enumerate(frames):
+        for region in range(len(starts) - 1):
+            members = pixels[starts[region] : starts[region + 1]]
+            total, counted = 0.0, 0
+            for i in range(len(members)):
+                value = frame[members[i]]
+                total += value if np.isfinite(value) else 0
+                counted += np.isfinite(value)
+            means[t, region] = total / counted if counted else np.nan
+    return means
+
+
+def surrounds(rois: RoiSet) -> list[np.ndarray]:
+    """For each ROI, the nearest pixels that lie clear of every ROI."""
+    free = ndimage.distance_transform_edt(rois.labels() == 0) > NEUROPIL_GAP
+    if not free.any():
+        raise InputError(
+            f"The ROIs ({listed(rois.names, 3)}) leave no pixels free to measure neuropil in. "
+            "Set neuropil to 0, or make the ROIs smaller."
+        )
+    found = []
+    for i, pixels in enumerate(rois.pixels):
+        progress("Finding neuropil", i / len(rois))
+        found.append(_nearest_free(pixels, free))
+    return found
+
+
+def _nearest_free(pixels: np.ndarray, free: np.ndarray) -> np.ndarray:
+    wanted = max(NEUROPIL_AREA * len(pixels), NEUROPIL_MIN_PIXELS)
+    y, x = np.divmod(pixels, free.shape[1])
+    reach = int(np.sqrt(wanted))
+    while True:
+        top, left = max(y.min() - reach, 0), max(x.min() - reach, 0)
+        nearby = free[top : y.max() + reach + 1, left : x.max() + reach + 1]
+        outside = np.ones(nearby.shape, bool)
+        outside[y - top, x - left] = False
+        distance = np.where(nearby, ndimage.distance_transform_edt(outside), np.inf)
+        if np.sum(distance <= reach) >= wanted or nearby.shape == free.shape:
+            radius = np.sort(distance[nearby])[:wanted][-1]
+            rows, columns = np.nonzero(distance <= radius)
+            return (rows + top) * free.shape[1] + columns + left
+        reach *= 2

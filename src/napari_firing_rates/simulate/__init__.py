@@ -1,0 +1,1 @@
+"""The papers' generative models, and the sample recordings made from them."""

@@ -1,0 +1,81 @@
+"""Wide-field signals: the traces of Stern et al., appendix G, and movies made from any traces."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+GAMMA = 0.95  # GCaMP6s at 10 Hz
+FRAMES = 600
+
+
+class Traces(NamedTuple):
+    rate: np.ndarray  # (time, trace), per frame
+    fluorescence: np.ndarray
+
+
+def piecewise_constant(traces: int, rng: np.random.Generator) -> Traces:
+    """G.1: levels drawn from N(0, 10²), each lasting up to 50 frames."""
+    levels = rng.normal(0, 10, (traces, 2 * FRAMES))
+    lengths = rng.integers(0, 51, levels.shape)
+    rates = [
+        np.repeat(level, length)[: 2 * FRAMES]
+        for level, length in zip(levels, lengths, strict=True)
+    ]
+    return _observed(np.transpose(rates), rng)
+
+
+def continuous(traces: int, rng: np.random.Generator) -> Traces:
+    """G.2: units of the chaotic network dx/dt = −x + J·tanh(x), sampled every 0.5.
+
+    The paper follows one unit in each of many networks; this follows many units of one.
+    """
+    size = max(1000, traces)
+    coupling = rng.normal(0, 2 / np.sqrt(size), (size, size)).astype(np.float32)
+    x, rates = rng.normal(size=size).astype(np.float32), np.empty((2 * FRAMES, traces))
+    for rate in rates:
+        for _ in range(5):
+            x += 0.1 * (coupling @ np.tanh(x) - x)
+        rate[:] = x[:traces]
+    return _observed(rates, rng)
+
+
+def _observed(rate: np.ndarray, rng: np.random.Generator) -> Traces:
+    """The second half of each trace, with noise and an offset.
+
+    The paper gives a tenth of the calcium's range as the noise's variance. A variance cannot have
+    those units, so it is the standard deviation here.
+    """
+    rate = rate - rate.min(axis=0)
+    calcium = signal.lfilter([1], [1, -GAMMA], rate, axis=0)[FRAMES:]
+    y = calcium + 0.1 * np.ptp(calcium, axis=0) * rng.normal(size=calcium.shape)
+    return Traces(rate[FRAMES:], y - y.mean(axis=0) + rng.uniform(0, 0.1 * np.ptp(y, axis=0)))
+
+
+def camera_frames(dff: np.ndarray, brain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """What a camera records of a ΔF/F movie: uneven light, bleaching and shot noise."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in brain.shape), indexing="ij")
+    light = 40000 * (1 - 0.25 * (x * x + y * y)) * (0.05 + 0.95 * brain)
+    bleaching = np.exp(-0.1 * np.linspace(0, 1, len(dff)))
+    frames = np.empty(dff.shape, np.uint16)
+    for frame, change, left in zip(frames, dff, bleaching, strict=True):
+        photons = light * left * (1 + change)
+        frame[:] = photons + np.sqrt(photons) * rng.standard_normal(brain.shape, np.float32)
+    return frames
+
+
+def interleaved_frames(
+    dff: np.ndarray, brain: np.ndarray, frame_rate: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Alternating 470 and 405 nm frames, both dimmed by blood, at twice the rate of ``dff``."""
+    time = np.arange(2 * len(dff)) / (2 * frame_rate)
+    slow = ndimage.gaussian_filter1d(rng.normal(size=len(time)), frame_rate)
+    blood = 0.015 * slow / slow.std() + 0.004 * np.sin(2 * np.pi * frame_rate / 8 * time)
+    vessels = ndimage.gaussian_filter(rng.normal(size=brain.shape), 2)
+    absorbed = (blood[:, None, None] * (1 + 0.3 * vessels / vessels.std()) * brain).astype(
+        np.float32
+    )
+    frames = np.empty((len(time), *brain.shape), np.uint16)
+    frames[::2] = camera_frames((1 + dff) * (1 - absorbed[::2]) - 1, brain, rng)
+    frames[1::2] = 0.7 * camera_frames(-0.7 * absorbed[1::2], brain, rng)
+    return frames

@@ -1,0 +1,1 @@
+"""Supervised spike inference (Theis et al. 2016)."""

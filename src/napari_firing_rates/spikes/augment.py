@@ -1,0 +1,58 @@
+"""Degraded copies of ground truth: users' recordings are slower and noisier than it is."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from ..io.ground_truth import Neuron, Recording
+
+FRAME_RATES = (2.0, 160.0)  # Hz: the range that the copies cover
+MAX_ADDED_NOISE = 8.0  # % ΔF/F per √Hz
+
+
+def degraded(recording: Recording, rng: np.random.Generator, *, resampled: bool) -> Recording:
+    """A random stretch of a recording as another microscope might have seen it.
+
+    ``resampled`` lets some copies be interpolated to 100 Hz, as public benchmarks are.
+    """
+    stretch = np.exp(rng.normal(0, 0.08))  # a little faster or slower, for kinetics not yet seen
+    dff, frame_rate, spikes = (
+        recording.dff,
+        recording.frame_rate / stretch,
+        recording.spikes * stretch,
+    )
+    length = min(len(dff), round(frame_rate * rng.uniform(30, 300)))
+    # The second term varies which frames are averaged together, even for the whole recording.
+    start = rng.integers(len(dff) - length + 1) + rng.integers(min(6, length // 20 + 1))
+    seen = Recording(dff[start : start + length], frame_rate, spikes - start / frame_rate)
+    typical = rng.random() < 0.55
+    target = (
+        30 * np.exp(rng.normal(0, 0.1)) if typical else np.exp(rng.uniform(*np.log(FRAME_RATES)))
+    )
+    dff, frame_rate, spikes = seen.averaged(max(target, 20 * frame_rate / len(seen.dff)))
+    dff = dff * np.exp(rng.normal(0, 0.1))
+    level = MAX_ADDED_NOISE * rng.random() ** 2 * (rng.random() < (0.3 if typical else 0.7))
+    noise = rng.normal(0, np.sqrt(frame_rate) / 100, len(dff))
+    if rng.random() < 0.04:  # noise alone
+        dff, spikes = (
+            noise * np.exp(rng.uniform(np.log(0.1), np.log(3 * MAX_ADDED_NOISE))),
+            np.empty(0),
+        )
+    else:
+        dff = dff + level * noise
+    if rng.random() < 0.3:
+        slow = ndimage.uniform_filter1d(
+            rng.normal(size=len(dff)).cumsum(), round(5 * frame_rate) + 1
+        )
+        dff = dff + slow / np.sqrt(60 * frame_rate) * dff.std() * rng.uniform(0, 0.7)
+    if resampled and frame_rate < 70 and rng.random() < 0.5:
+        bins = round(len(dff) * 100 / frame_rate)
+        seen = Recording(signal.resample(dff, bins), frame_rate * bins / len(dff), spikes)
+        return seen.averaged(rng.choice([30, 100]))
+    return Recording(dff, frame_rate, spikes)
+
+
+def random_tags(neuron: Neuron, tags: list[str], rng: np.random.Generator) -> np.ndarray:
+    """Which of the tags a user might have given: often none."""
+    indicator = neuron.indicator if rng.random() < 0.35 else None
+    group = neuron.group if rng.random() < (0.6 if neuron.group == "interneuron" else 0.2) else None
+    return np.array([tag in (indicator, group) for tag in tags], np.float32)

@@ -1,0 +1,114 @@
+"""A small convolutional network, run with numpy alone.
+
+One 7-tap layer feeds twelve residual 3-tap layers, dilated to see about four seconds each way. The
+trace's context sets a gain and an offset on every channel of every layer, so that one set of
+weights adapts to the frame rate, the noise and the indicator.
+"""
+
+from collections.abc import Mapping
+
+import numba
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..blocks import spans
+from .preprocess import Description, above_baseline, describe, rebinned
+
+INPUTS, TAPS = 6, 7
+DILATIONS = (1, 2, 4, 8, 16, 32, 64, 1, 2, 4, 1, 1)
+REACH = TAPS // 2 + sum(DILATIONS)
+
+
+def inputs(
+    trace: np.ndarray, frame_rate: float, *, absolute: bool
+) -> tuple[np.ndarray, Description]:
+    """(step, `INPUTS`): the trace and its slope on several scales, and a 1 that marks its extent."""
+    about = describe(above_baseline(trace, frame_rate), frame_rate, absolute=absolute)
+    x = about.signal
+    slope = np.diff(x, prepend=x[0]) * max(about.factor, 1)
+    scaled = [
+        absolute * x / 0.5,
+        4 * x / about.spread,
+        x / (10 * about.jitter),
+        slope / (3 * about.jitter),
+        absolute * slope / 0.2,
+    ]
+    channels = np.ones((len(x), INPUTS), np.float32)
+    channels[:, :-1] = np.arcsinh(np.array(scaled, np.float32)).T
+    return channels, about
+
+
+def shapes(context: int, channels: int) -> dict[str, tuple[int, ...]]:
+    """Of the weights, each as (output, input)."""
+    modulation = (len(DILATIONS) + 1) * 2 * channels
+    layers = {f"layer{i}": (channels, 3 * channels) for i in range(len(DILATIONS))}
+    return layers | {
+        "first": (channels, TAPS * INPUTS),
+        "last": (1, channels),
+        "last_bias": (1,),
+        "hidden": (64, context),
+        "hidden_bias": (64,),
+        "modulation": (modulation, 64),
+        "modulation_bias": (modulation,),
+    }
+
+
+def predict(
+    weights: Mapping[str, np.ndarray],
+    trace: np.ndarray,
+    frame_rate: float,
+    tags: np.ndarray,
+    *,
+    absolute: bool,
+) -> np.ndarray:
+    """Spikes/s in each frame."""
+    x, about = inputs(trace, frame_rate, absolute=absolute)
+    context = np.concatenate([about.context, tags])
+    counts = np.empty(len(x))
+    for start, stop in spans(len(x), 4096):  # a piece and its layers stay in the cache
+        lead = min(start, REACH)
+        counts[start:stop] = forward(weights, x[start - lead : stop + REACH], context)[
+            lead : lead + stop - start
+        ]
+    return rebinned(counts, 1 / about.factor, len(trace)) * about.factor * frame_rate
+
+
+def forward(weights: Mapping[str, np.ndarray], x: np.ndarray, context: np.ndarray) -> np.ndarray:
+    """The spikes expected in each step."""
+    hidden = np.maximum(weights["hidden"] @ context + weights["hidden_bias"], 0)
+    modulation = (weights["modulation"] @ hidden + weights["modulation_bias"]).reshape(
+        len(DILATIONS) + 1, 2, -1
+    )
+    windows = sliding_window_view(np.pad(x, [(TAPS // 2,) * 2, (0, 0)]).ravel(), TAPS * INPUTS)[
+        ::INPUTS
+    ]
+    state = np.ascontiguousarray(windows) @ weights["first"].T
+    taps, change = np.empty((len(x), 3 * state.shape[1]), np.float32), np.zeros_like(state)
+    for i, dilation in enumerate(DILATIONS):
+        _activate(state, change, modulation[i], dilation, taps)
+        np.matmul(taps, weights[f"layer{i}"].T, out=change)
+    active = np.maximum((state + change) * (1 + modulation[-1, 1]) + modulation[-1, 0], 0)
+    return np.logaddexp(0, active @ weights["last"][0] + weights["last_bias"])
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _activate(
+    state: np.ndarray, change: np.ndarray, modulation: np.ndarray, dilation: int, taps: np.ndarray
+) -> None:
+    """Add the last layer's change, modulate, rectify, and lay out each step's three taps."""
+    steps, width = state.shape
+    offset, gain = modulation[0], modulation[1] + np.float32(1)
+    for t in range(steps):
+        own, extra, middle = state[t], change[t], taps[t, width : 2 * width]
+        for c in range(width):
+            own[c] += extra[c]
+            middle[c] = max(own[c] * gain[c] + offset[c], np.float32(0))
+    for t in range(steps):
+        for source, first in ((t - dilation, 0), (t + dilation, 2 * width)):
+            target = taps[t, first : first + width]
+            if 0 <= source < steps:
+                middle = taps[source, width : 2 * width]
+                for c in range(width):
+                    target[c] = middle[c]
+            else:
+                target[:] = 0

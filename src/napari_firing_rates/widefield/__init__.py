@@ -1,0 +1,1 @@
+"""Population rates from wide-field movies (Stern et al. 2020)."""

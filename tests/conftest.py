@@ -1,0 +1,77 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+sys.path.insert(0, str(Path(__file__).parent))  # for `helpers`
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder that holds `recordings` and `ground-truth`."""
+    folder = Path(os.environ.get("FIRING_RATES_DATA", "missing"))
+    if not (folder / "recordings").is_dir():
+        pytest.skip("FIRING_RATES_DATA does not name the folder of real recordings")
+    return folder.absolute()
+
+
+@pytest.fixture(scope="session")
+def recordings(data):
+    return data / "recordings"
+
+
+@pytest.fixture(scope="session")
+def display(tmp_path_factory):
+    """A screen for real windows: the user's, or else an Xvfb of our own."""
+    from napari_firing_rates.plugin.launch import window_problem
+
+    server = None
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("XDG_CONFIG_HOME", "XDG_CACHE_HOME"):  # leave the user's napari alone
+            patch.setenv(name, str(tmp_path_factory.mktemp("home")))
+        if sys.platform == "linux" and not os.environ.get("DISPLAY") and shutil.which("Xvfb"):
+            command = [
+                "Xvfb",
+                "-displayfd",
+                "1",
+                "-screen",
+                "0",
+                "1366x768x24",
+                "-nolisten",
+                "tcp",
+                "-terminate",
+                "5",
+            ]
+            server = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+            patch.setenv("DISPLAY", f":{int(server.stdout.readline())}")
+        if problem := window_problem():
+            pytest.skip(f"no real window, since {problem}")
+        yield
+    # Xvfb ends itself once this process, its last client, has gone. Ending it now would crash Qt.
+
+
+@pytest.fixture
+def viewer(display):
+    import napari
+    from helpers import settle
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    settle()
+    yield viewer
+    viewer.close()
+    settle()
+
+
+def pytest_sessionfinish(session):
+    """Where everything is installed, a skip would hide a fault."""
+    skipped = session.config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped")
+    if skipped and os.environ.get("FIRING_RATES_NO_SKIPS"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

@@ -2,12 +2,17 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 sys.path.insert(0, str(Path(__file__).parent))  # for `helpers`
+
+# Leave the user's napari settings and cache alone. napari reads these when it is imported.
+HOME = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ["XDG_CONFIG_HOME"] = os.environ["XDG_CACHE_HOME"] = HOME.name
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -28,14 +33,25 @@ def recordings(data):
 
 
 @pytest.fixture(scope="session")
-def display(tmp_path_factory):
+def demo(tmp_path_factory):
+    """The folder that `firing-rates demo` fills, and what it printed."""
+    from typer.testing import CliRunner
+
+    from napari_firing_rates.cli import app
+
+    folder = tmp_path_factory.mktemp("demo")
+    outcome = CliRunner().invoke(app, ["demo", "--out", str(folder), "--no-show"])
+    assert outcome.exit_code == 0, outcome.output
+    return folder, outcome.output
+
+
+@pytest.fixture(scope="session")
+def display():
     """A screen for real windows: the user's, or else an Xvfb of our own."""
     from napari_firing_rates.plugin.launch import window_problem
 
     server = None
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("XDG_CONFIG_HOME", "XDG_CACHE_HOME"):  # leave the user's napari alone
-            patch.setenv(name, str(tmp_path_factory.mktemp("home")))
         if sys.platform == "linux" and not os.environ.get("DISPLAY") and shutil.which("Xvfb"):
             command = [
                 "Xvfb",
@@ -58,16 +74,34 @@ def display(tmp_path_factory):
 
 
 @pytest.fixture
-def viewer(display):
+def viewer(display, monkeypatch):
     import napari
     from helpers import settle
 
+    raised = []  # Qt only prints what goes wrong in a slot
+    monkeypatch.setattr(sys, "excepthook", lambda kind, error, trace: raised.append(error))
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
     settle()
     yield viewer
     viewer.close()
     settle()
+    if raised:
+        raise raised[0]
+
+
+@pytest.fixture
+def snapshot(viewer):
+    """Let the window draw, and keep a picture of it if FIRING_RATES_SCREENSHOTS names a folder."""
+    from helpers import settle
+
+    def take(name):
+        viewer.reset_view()
+        settle()
+        if folder := os.environ.get("FIRING_RATES_SCREENSHOTS"):
+            viewer.window.screenshot(str(Path(folder) / f"{name}.png"), flash=False)
+
+    return take
 
 
 def pytest_sessionfinish(session):

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.utils import funcname
 
 BLOCK_BYTES = 8 * 2**20  # napari computes a whole block to show one frame, so blocks stay cheap
 
@@ -71,6 +73,26 @@ def gather(array: da.Array, windows: Sequence[Window]) -> da.Array:
     chunks = (tuple(stop - start for start, stop in windows), *array.chunks[1:])
     layers = HighLevelGraph.from_collections(name, graph, dependencies=[array])
     return da.Array(layers, name, chunks, meta=array)
+
+
+def map_each(
+    function: Callable[..., np.ndarray],
+    extras: Sequence[Any],
+    *arrays: da.Array,
+    chunks: Any,
+    meta: Any,
+) -> da.Array:
+    """``function(extras[i], *blocks)`` for the blocks at each position ``i`` along the first axis.
+
+    Pass no closure: a cluster would be sent its numba kernels by value, and compile them again.
+    """
+    name = f"{funcname(function).strip('_')}-{uuid.uuid4().hex}"
+    graph = {
+        (name, *index): (partial(function, extras[index[0]]), *((a.name, *index) for a in arrays))
+        for index in np.ndindex(*arrays[0].numblocks)
+    }
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
+    return da.Array(layers, name, chunks, meta=meta)
 
 
 def _join(cuts: list[slice], blocks: list[np.ndarray]) -> np.ndarray:

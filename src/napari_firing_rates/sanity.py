@@ -35,30 +35,24 @@ def check_shape(columns: list[np.ndarray]) -> None:
         warn(
             "The transients of dff point down, so it looks inverted. Flip its sign if the indicator dims with calcium."
         )
-    if np.median([_roughness(trace) for trace in columns]) < 0.73:
+    if np.median([_roughness(trace) for trace in columns]) < 0.66:
         warn(
-            "The noise of dff is shared between neighbouring frames, so it looks smoothed or interpolated. Give it as recorded."
+            "The noise of dff is shared between neighbouring frames, so it looks smoothed or interpolated. If it is, give it as recorded."
         )
 
 
 def _roughness(trace: np.ndarray) -> float:
-    """Second differences over one frame against those over two, where the trace is low.
+    """Where the trace is low, the size of its quartic part over five frames against its quadratic.
 
-    Independent noise makes them equal, and a slow decay adds almost nothing to either.
+    Independent noise makes them equal. So, nearly, do spikes; and a slow decay adds little to either.
     """
     level = ndimage.uniform_filter1d(trace, 9)[2:-2]
-    quiet = level <= np.median(level)
-    near, far = (
-        np.median(
-            np.abs(
-                trace[2 - k : len(trace) - 2 - k]
-                - 2 * trace[2:-2]
-                + trace[2 + k : len(trace) - 2 + k]
-            )[quiet]
-        )
-        for k in (1, 2)
+    quartic, quadratic = (
+        np.median(np.abs(np.convolve(trace, shape, "valid"))[level <= np.median(level)])
+        / np.linalg.norm(shape)
+        for shape in ([1, -4, 6, -4, 1], [2, -1, -2, -1, 2])
     )
-    return near / far if far > 0.003 * trace.std() else 1.0
+    return quartic / quadratic if quadratic > 0.002 * trace.std() else 1.0
 
 
 def decays_slowly(trace: np.ndarray, frames: float) -> bool:

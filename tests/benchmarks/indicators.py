@@ -5,13 +5,14 @@ slower than 30 s removed from both. Per indicator: the median over principal neu
 (of the zebrafish for Cal-520). DS09 and DS14 are left out, since direct estimation is scored there.
 """
 
-import os
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
+from common import data_folder
 from scipy import ndimage, signal
 
+from napari_firing_rates.direct.heuristics import robust_baseline, typical_amplitude
+from napari_firing_rates.indicators import INDICATORS
 from napari_firing_rates.io.ground_truth import read_ground_truth
 
 
@@ -36,11 +37,16 @@ def best_exponential(neuron):
 
 
 if __name__ == "__main__":
-    found = defaultdict(list)
-    for neuron in read_ground_truth(Path(os.environ["FIRING_RATES_DATA"]) / "ground-truth"):
+    found, misses = defaultdict(list), []
+    for neuron in read_ground_truth(data_folder() / "ground-truth"):
         species = "-m-" in neuron.dataset or neuron.indicator == "Cal-520"
         if neuron.group == "principal" and species and neuron.dataset[:4] not in ("DS09", "DS14"):
-            found[neuron.indicator].append(best_exponential(neuron))
+            tau, amplitude = best_exponential(neuron)
+            found[neuron.indicator].append((tau, amplitude))
+            dff, rate, _ = neuron.recordings[0].averaged(30)
+            tabled = INDICATORS[neuron.indicator].amplitude
+            typical = typical_amplitude(dff - robust_baseline(dff, rate), rate, tabled)
+            misses.append(np.abs(np.log2([tabled / amplitude, typical / amplitude])))
     for indicator, fits in sorted(found.items()):
         tau, amplitude = np.median(fits, axis=0)
         spread = np.std(np.log(fits), axis=0)
@@ -49,3 +55,4 @@ if __name__ == "__main__":
             end="",
         )
         print(f"  SD of their logs {spread[0]:.2f}, {spread[1]:.2f}")
+    print("Median |log2| miss of the table's and the typical amplitude:", np.median(misses, axis=0))

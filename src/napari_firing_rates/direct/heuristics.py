@@ -47,7 +47,7 @@ def typical_amplitude(above_baseline: np.ndarray, frame_rate: float, tabled: flo
     """A spike's likely ΔF/F, between the indicator's and a tenth of the cell's largest transients.
 
     On neurons with recorded spikes this geometric mean predicts the true amplitude better than the
-    table, the likelihood or the paper's 95th percentile of events. See tests/benchmarks/indicators.py.
+    table alone does; tests/benchmarks/indicators.py measures both.
     """
     smooth = ndimage.uniform_filter1d(
         np.nan_to_num(above_baseline), max(1, round(0.2 * frame_rate))

@@ -36,7 +36,7 @@ def main_variable(result: xr.Dataset) -> str:
     """What the analysis was for: weights where a design has them, else the rate, else the first map."""
     return next(
         str(name)
-        for name in ("weight", "spike_filter", "rate", *result.data_vars)
+        for name in ("weight", "spike_filter", "rate", "response", *result.data_vars)
         if name in result
     )
 

@@ -51,7 +51,7 @@ def caption(result: xr.Dataset, index: int) -> str:
     words = {
         "noise_level": "noise",
         "expected_correlation": "expected r",
-        "p_value": "tuned: p",
+        "p_value": "tuning p",
         "tau": "τ",
         "amplitude": "spike",
         "noise": "noise",

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -148,8 +149,9 @@ def _assemble(layout: Layout, frame_rate: float | None) -> xr.DataArray:
         *(1 for _ in inner),
         *frames.shape[-2:],
     )
+    # dask passes a slice on to the stack, so that one frame or pixel costs only its own bytes.
     array = da.from_array(
-        frames, chunks, name=False, fancy=False, meta=np.empty((0,) * frames.ndim, frames.dtype)
+        frames, chunks, name=False, meta=np.empty((0,) * frames.ndim, frames.dtype)
     )
     movie = xr.DataArray(
         array, dims=("time", *inner, "y", "x"), attrs={"layout": layout.format}
@@ -224,6 +226,13 @@ class _Stack:
         self.dtype = files[0].dtype.newbyteorder("=")
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+        if any(part is None for part in key):  # new axes
+            kept = tuple(
+                None if part is None else slice(None)
+                for part in key
+                if not isinstance(part, Integral)
+            )
+            return self[tuple(part for part in key if part is not None)][kept]
         key = (*key, *(slice(None),) * (self.ndim - len(key)))
         wanted, region = np.asarray(self.order[key[:-2]]), key[-2:]
         region_shape = np.broadcast_to(0, self.shape[-2:])[region].shape

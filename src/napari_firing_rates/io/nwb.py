@@ -30,12 +30,14 @@ def write_nwb(result: xr.Dataset, path: Path, session: Mapping[str, Any] | None 
     import pynwb
 
     check_space(path.parent, result.nbytes)
-    file = _empty_file(pynwb, result, dict(session or {}))
+    session = dict(session or {})
+    location = session.pop("location", "unknown")
+    file = _empty_file(pynwb, result, session)
     module = file.create_processing_module(
         "ophys", "Firing rates estimated by napari-firing-rates."
     )
     cells = "roi" in result.dims
-    region = _add_rois(pynwb, file, module, result) if cells else None
+    region = _add_rois(pynwb, file, module, result, location) if cells else None
     for name, variable in result.data_vars.items():
         if "time" in variable.dims and variable.dtype.kind == "f":
             module.add(_series(pynwb, str(name), variable, result, region))
@@ -67,14 +69,14 @@ def _empty_file(pynwb: Any, result: xr.Dataset, session: dict[str, Any]) -> Any:
         ) from error
 
 
-def _add_rois(pynwb: Any, file: Any, module: Any, result: xr.Dataset) -> Any:
+def _add_rois(pynwb: Any, file: Any, module: Any, result: xr.Dataset, location: str) -> Any:
     """Returns a function that makes a reference to all the ROIs, or None if they have no pixels."""
     if (rois := RoiSet.of(result)) is None:
         return None
     plane = file.create_imaging_plane(
         name="plane",
         description="The imaged plane.",
-        location="unknown",
+        location=location,
         excitation_lambda=np.nan,
         optical_channel=pynwb.ophys.OpticalChannel("channel", "The analysed channel.", np.nan),
         device=file.create_device(name="microscope", description="Not given."),

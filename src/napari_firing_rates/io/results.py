@@ -37,7 +37,8 @@ def save(
         Its suffix picks the format. ``.zarr`` keeps everything, and `load` opens it again. ``.csv``
         is a tidy table, ``.tif`` is for ImageJ, ``.nwb`` needs pynwb, ``.png`` and ``.svg`` are plots.
     session
-        For NWB: arguments of ``pynwb.NWBFile``, with ``subject`` as a dict for ``Subject``.
+        For NWB: arguments of ``pynwb.NWBFile``, with ``subject`` as a dict for ``Subject``,
+        and the imaged brain area as ``location``.
     """
     if not isinstance(result, xr.Dataset) or "estimator" not in result.attrs:
         raise InputError("result is not a result. Pass the Dataset that an estimator returned.")

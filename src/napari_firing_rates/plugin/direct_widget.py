@@ -69,7 +69,7 @@ class DirectWidget(AnalysisPanel):
             "Method", "exact is the most accurate; the others are the paper's.", METHODS
         )
         self.smoothness = Number(
-            "Smoothness (weight)", "The prior on neighbouring log rates; 0 for none.", "auto"
+            "Smoothing (weight)", "The prior on neighbouring log rates; 0 for none.", "auto"
         )
         self.tau = Number(
             "Decay τ (s)", f"The decay of one spike's transient.{_BY_ROI}", "estimate"

@@ -104,7 +104,7 @@ class Workspace:
             layers.remove(layer)
         layer = getattr(self.viewer, f"add_{kind}")(data, **about)
         if kind == "image":
-            layer.colorbar.visible = True
+            layer.colorbar.visible = not layer.name.startswith("ON ")  # it shares the OFF field's
         return layer
 
     def plot(self, result: xr.Dataset) -> None:

@@ -6,7 +6,6 @@ baseline joins those values. A plain running percentile would sit below a bleach
 go flat at its ends; a line follows it to the first and last frame.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -71,6 +70,8 @@ def dff(
 
 def _check_baselines(series: xr.DataArray, values: np.ndarray) -> None:
     lost = np.any(np.isnan(values) & np.isfinite(series.values), axis=0)
+    if series.ndim <= 2:  # fluorescence that is often negative rests within its own noise of zero
+        lost = lost | (np.mean(values < -1, axis=0) > 0.05)
     if not lost.any():
         return
     if series.ndim <= 2:
@@ -105,13 +106,13 @@ def _relative(
     starts = np.clip(np.round(knots / bin_frames - width / 2), 0, max(len(centres) - width, 0))
     windows = [(int(start), min(int(start) + width, len(centres))) for start in starts]
 
-    def level(block: np.ndarray, block_id: Sequence[int]) -> np.ndarray:
-        times = centres[slice(*windows[block_id[0]])] - knots[block_id[0]]
-        levels = _line_levels(blocks.as_columns(block), times / frames, quantile, width / 2)
-        return levels.astype(dtype).reshape(1, *block.shape[1:])
-
-    levels = blocks.gather(bins, windows).map_blocks(
-        level, chunks=((1,) * len(knots), *raw.chunks[1:]), meta=meta
+    times = [(centres[a:b] - knot) / frames for (a, b), knot in zip(windows, knots, strict=True)]
+    levels = blocks.map_each(
+        partial(_level_block, quantile=quantile, enough=width / 2, dtype=dtype),
+        times,
+        blocks.gather(bins, windows),
+        chunks=((1,) * len(knots), *raw.chunks[1:]),
+        meta=meta,
     )
 
     spans, step = blocks.block_spans(raw), knots[1]
@@ -119,15 +120,24 @@ def _relative(
         (min(int(a / step), len(knots) - 2), min(int((b - 1) / step) + 2, len(knots)))
         for a, b in spans
     ]
+    positions = [np.arange(*span) / step - a for span, (a, _) in zip(spans, around, strict=True)]
+    relative, near = partial(_relative_block, offset=offset), blocks.gather(levels, around)
+    return blocks.map_each(relative, positions, raw, near, chunks=raw.chunks, meta=meta)
 
-    def relative(block: np.ndarray, near: np.ndarray, block_id: Sequence[int]) -> np.ndarray:
-        position = np.arange(*spans[block_id[0]]) / step - around[block_id[0]][0]
-        out = np.empty(block.shape, dtype)
-        columns = map(blocks.as_columns, (block, near, out))
-        _divide(*columns, position, dtype.type(offset))
-        return out
 
-    return da.map_blocks(relative, raw, blocks.gather(levels, around), chunks=raw.chunks, meta=meta)
+def _level_block(
+    times: np.ndarray, bins: np.ndarray, quantile: float, enough: float, dtype: np.dtype
+) -> np.ndarray:
+    levels = _line_levels(blocks.as_columns(bins), times, quantile, enough)
+    return levels.astype(dtype).reshape(1, *bins.shape[1:])
+
+
+def _relative_block(
+    position: np.ndarray, block: np.ndarray, levels: np.ndarray, offset: float
+) -> np.ndarray:
+    out = np.empty(block.shape, levels.dtype)
+    _divide(*map(blocks.as_columns, (block, levels, out)), position, out.dtype.type(offset))
+    return out
 
 
 def _bin_block(block: np.ndarray, size: int, offset: float, dtype: np.dtype) -> np.ndarray:
@@ -146,7 +156,8 @@ def _bin_means(frames: np.ndarray, size: int) -> np.ndarray:
                 finite = np.isfinite(frame[p])
                 total[p] += frame[p] if finite else 0
                 counted[p] += finite
-        total /= counted
+        for p in range(len(total)):
+            total[p] /= counted[p]
     return means
 
 
@@ -159,33 +170,54 @@ def _line_levels(bins: np.ndarray, times: np.ndarray, quantile: float, enough: f
     """
     levels = np.empty(bins.shape[1])
     for first in range(0, bins.shape[1], _LANES):
-        tile = bins[:, first : first + _LANES].astype(np.float64)
-        seen = np.isfinite(tile).astype(np.float64)
-        tile = np.where(seen > 0, tile, 0.0)
-        counted = seen.sum(axis=0)
-        level, slope = tile.sum(axis=0) / counted, np.zeros(len(counted))
+        width = min(_LANES, bins.shape[1] - first)
+        tile, seen = np.zeros((len(bins), width)), np.zeros((len(bins), width))
+        counted, level, slope = np.zeros(width), np.zeros(width), np.zeros(width)
+        for i in range(len(bins)):
+            for p in range(width):
+                if np.isfinite(bins[i, first + p]):
+                    tile[i, p], seen[i, p] = bins[i, first + p], 1.0
+                    counted[p] += 1
+                    level[p] += (tile[i, p] - level[p]) / counted[p]
         # Residuals count as at least this large. It shrinks, from the data's spread to nearly 0.
-        floor = (np.abs(tile - level) * seen).sum(axis=0) / counted + 1e-30
-        for _ in range(30):
-            w, wt, wtt, wy, wty = np.zeros((5, len(level)))
+        floor = _shortfall(tile, seen, times, level, slope)
+        for iteration in range(30):
+            sums, shrink = np.zeros(5 * _LANES), 2 * 0.7**iteration
             for i, t in enumerate(times):
                 y, known = tile[i], seen[i]
-                for p in range(len(level)):
+                for p in range(width):
                     residual = y[p] - level[p] - slope[p] * t
                     side = quantile if residual > 0 else 1 - quantile
-                    weight = known[p] * side / max(abs(residual), floor[p])
-                    w[p] += weight
-                    wt[p] += weight * t
-                    wtt[p] += weight * t * t
-                    wy[p] += weight * y[p]
-                    wty[p] += weight * t * y[p]
-            slope = np.where(counted >= enough, (w * wty - wt * wy) / (w * wtt - wt * wt), 0.0)
-            level = (wy - slope * wt) / w
-            floor *= 0.7
-        below = np.maximum(level + np.outer(times, slope) - tile, 0.0) * seen
-        noise = below.sum(axis=0) / (quantile * counted)  # about half a bin's standard deviation
-        levels[first : first + _LANES] = np.where(level > 5 * noise, level, np.nan)
+                    weight = known[p] * side / max(abs(residual), shrink * floor[p] + 1e-30)
+                    sums[p] += weight
+                    sums[_LANES + p] += weight * t
+                    sums[2 * _LANES + p] += weight * t * t
+                    sums[3 * _LANES + p] += weight * y[p]
+                    sums[4 * _LANES + p] += weight * t * y[p]
+            for p in range(width):
+                w, wt, wtt = sums[p], sums[_LANES + p], sums[2 * _LANES + p]
+                wy, wty = sums[3 * _LANES + p], sums[4 * _LANES + p]
+                slope[p] = (w * wty - wt * wy) / (w * wtt - wt * wt) if counted[p] >= enough else 0
+                level[p] = (wy - slope[p] * wt) / w
+        below = _shortfall(tile, seen, times, level, slope)
+        for p in range(width):  # below / quantile is about half a bin's standard deviation
+            levels[first + p] = level[p] if level[p] > 5 * below[p] / quantile else np.nan
     return levels
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _shortfall(
+    tile: np.ndarray, seen: np.ndarray, times: np.ndarray, level: np.ndarray, slope: np.ndarray
+) -> np.ndarray:
+    """How far each pixel's bins fall below its line, on average over all of them."""
+    total, counted = np.zeros(len(level)), np.zeros(len(level))
+    for i, t in enumerate(times):
+        for p in range(len(level)):
+            total[p] += seen[i, p] * max(level[p] + slope[p] * t - tile[i, p], 0.0)
+            counted[p] += seen[i, p]
+    for p in range(len(level)):
+        total[p] /= counted[p]
+    return total
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")

@@ -120,18 +120,16 @@ def _picked(frames: da.Array, index: np.ndarray) -> da.Array:
     spans = blocks.spans(len(index), max(1, frames.chunksize[0] // 2))
     filled = np.maximum.accumulate(np.maximum(index, 0))
     windows = [(int(filled[a]), int(filled[b - 1]) + 1) for a, b in spans]
-    dtype = blocks.float_type(frames.dtype)
-
-    def pick(block: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
-        part = slice(*spans[block_id[0]])
-        picked = block[filled[part] - windows[block_id[0]][0]].astype(dtype)
-        picked[index[part] < 0] = np.nan
-        return picked
-
+    picks = [np.where(index[a:b] < 0, -1, index[a:b] - filled[a]) for a, b in spans]
     chunks = (tuple(b - a for a, b in spans), *frames.chunks[1:])
-    return blocks.gather(frames, windows).map_blocks(
-        pick, chunks=chunks, meta=np.empty((0, 0, 0), dtype)
-    )
+    meta = np.empty((0, 0, 0), blocks.float_type(frames.dtype))
+    return blocks.map_each(_pick, picks, blocks.gather(frames, windows), chunks=chunks, meta=meta)
+
+
+def _pick(index: np.ndarray, block: np.ndarray) -> np.ndarray:
+    picked = block[index].astype(blocks.float_type(block.dtype))
+    picked[index < 0] = np.nan
+    return picked
 
 
 def _at_blue_times(violet: da.Array, *, violet_first: bool) -> da.Array:

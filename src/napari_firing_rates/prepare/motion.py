@@ -1,6 +1,5 @@
 """`correct_motion`: rigid, sub-pixel registration of each frame to the movie's own average."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -50,20 +49,17 @@ def correct_motion(movie: Any, *, max_shift: float | None = None) -> xr.DataArra
     )
     shifts, match = found[:, :2], found[:, 2]
     typical = np.median(match)
-    poor = match < min(0.7 * typical, typical - 6 * np.median(np.abs(match - typical)))
+    poor = match < np.clip(
+        typical - 6 * np.median(np.abs(match - typical)), 0.3 * typical, 0.7 * typical
+    )
     bad = poor | (np.abs(shifts).max(axis=1) > reach - 0.5)
     if bad.any():
         warn(
             f"{bad.sum()} of {len(bad)} frames match the others poorly or moved over {reach} pixels, and are marked as bad: {listed(np.flatnonzero(bad))}."
         )
-    spans = blocks.block_spans(frames)
-
-    def shift(block: np.ndarray, block_id: Sequence[int]) -> np.ndarray:
-        return _shifted(
-            blocks.as_columns(block).reshape(block.shape), shifts[slice(*spans[block_id[0]])]
-        )
-
-    data = frames.map_blocks(shift, meta=np.empty((0, 0, 0), np.float32))
+    by_block = [shifts[start:stop] for start, stop in blocks.block_spans(frames)]
+    meta = np.empty((0, 0, 0), np.float32)
+    data = blocks.map_each(_shift_block, by_block, frames, chunks=frames.chunks, meta=meta)
     if not isinstance(movie.data, da.Array):
         (data,) = compute("Shifting frames", data)
     pixels = {"units": "pixels"}
@@ -73,6 +69,10 @@ def correct_motion(movie: Any, *, max_shift: float | None = None) -> xr.DataArra
         "bad_frame": ("time", bad),
     }
     return movie.copy(data=data).assign_coords(coords).assign_attrs(motion_max_shift=reach)
+
+
+def _shift_block(shifts: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return _shifted(blocks.as_columns(block).reshape(block.shape), shifts)
 
 
 def _reference(sample: np.ndarray, reach: int) -> np.ndarray:

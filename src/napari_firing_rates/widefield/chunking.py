@@ -1,7 +1,6 @@
 """Running a solver over a movie of any size, in bounded memory."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -50,10 +49,9 @@ def _in_memory(data: np.ndarray, solver: Solver, outputs: int) -> list[np.ndarra
     return [out.reshape(data.shape) for out in outs]
 
 
-def _solve_block(
-    y: np.ndarray, solver: Solver, outputs: int, first: int, frames: int
-) -> np.ndarray:
+def _solve_block(core: tuple[int, int], y: np.ndarray, solver: Solver, outputs: int) -> np.ndarray:
     """The outputs, stacked along time."""
+    first, frames = core
     outs = np.empty((outputs, frames, y[0].size), blocks.float_type(y.dtype))
     solver(blocks.as_columns(y), *outs, first=first)
     return outs.reshape(outputs * frames, *y.shape[1:])
@@ -63,13 +61,11 @@ def _solved(
     windows: da.Array, solver: Solver, outputs: int, cores: list[tuple[int, int]]
 ) -> list[da.Array]:
     """Solve each block, and keep the (first frame, length) that ``cores`` gives for it."""
-
-    def solve(y: np.ndarray, block_id: Sequence[int]) -> np.ndarray:
-        return _solve_block(y, solver, outputs, *cores[block_id[0]])
-
+    solve = partial(_solve_block, solver=solver, outputs=outputs)
     meta = np.empty((0,) * windows.ndim, blocks.float_type(windows.dtype))
-    lengths, rest = np.array([frames for _, frames in cores]), windows.chunks[1:]
-    both = windows.map_blocks(solve, chunks=(tuple(outputs * lengths), *rest), meta=meta)
+    lengths, rest = [frames for _, frames in cores], windows.chunks[1:]
+    stacked = (tuple(outputs * frames for frames in lengths), *rest)
+    both = blocks.map_each(solve, cores, windows, chunks=stacked, meta=meta)
     if outputs == 1:
         return [both]
     return [
@@ -96,7 +92,7 @@ def _with_halo(data: da.Array, solver: Solver, outputs: int, halo: int) -> list[
 def _tiles(data: da.Array, frames: int, size: int) -> tuple[int, ...]:
     """Chunks of so many frames, with as many rows as fit in ``size`` bytes."""
     rows = max(1, size // (4 * frames * math.prod(data.shape[2:])))
-    return (frames, rows, *data.shape[2:])[: data.ndim]
+    return tuple(map(min, (frames, rows, *data.shape[2:]), data.shape))
 
 
 def _by_pixel(tiles: da.Array, solver: Solver, outputs: int) -> list[da.Array]:
@@ -109,7 +105,7 @@ def _through_disk(data: da.Array, solver: Solver, outputs: int) -> list[da.Array
     dtype = blocks.float_type(data.dtype)
     check_space(scratch_folder(), (1 + outputs) * data.size * dtype.itemsize)
     tile = _tiles(data, len(data), TILE_BYTES)
-    frames = 2 ** int(math.log2(max(1, TILE_BYTES // 2 // (4 * data[0].size))))
+    frames = min(max(1, TILE_BYTES // 2 // (4 * data[0].size)), len(data))
     by_frame, chunks = (frames, *data.shape[1:]), (frames, *tile[1:])
     (staged,) = store("Reordering by pixel", [data.astype(dtype).rechunk(by_frame)], [chunks])
     try:

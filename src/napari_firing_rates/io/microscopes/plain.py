@@ -65,6 +65,9 @@ def read(request: Request) -> Layout:
 def _imagej(layout: Layout, header: dict[str, str], request: Request) -> Layout:
     # ImageJ calls the frames of a plain stack slices, so they are planes only beside frames.
     planes = int(header.get("slices", 1)) if int(header.get("frames", 1)) > 1 else 1
+    channels = int(header.get("channels", 1))
+    if channels > 4 and not {"frames", "slices"} & set(header):  # tifffile's name for a lone axis
+        channels = 1
     interval = float(header.get("finterval", 0)) * SECONDS.get(header.get("tunit", "s"), 0)
     unit = MICRONS.get(header.get("unit", ""), 0)
     x, y = (unit / (resolution or np.inf) for resolution in request.pixels_per_unit)
@@ -73,7 +76,7 @@ def _imagej(layout: Layout, header: dict[str, str], request: Request) -> Layout:
         layout.files,
         planes,
         0,
-        int(header.get("channels", 1)),
+        channels,
         frame_rate=1 / (interval or np.inf),
         rate_source="ImageJ's frame interval",
         pixel_size=(y, x),

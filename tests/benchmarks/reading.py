@@ -1,0 +1,87 @@
+"""Opening, extracting and registering: ``reading.py [opening] [extraction] [motion]``."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import psutil
+import tifffile
+from common import chosen, seconds
+from skimage.registration import phase_cross_correlation
+
+import napari_firing_rates as fr
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from helpers import moving_cells
+
+
+def opening():
+    with tempfile.TemporaryDirectory() as name:
+        folder, frame = Path(name), np.zeros((8, 8), np.uint16)
+        for pages in (10_000, 100_000):
+            tifffile.imwrite(folder / f"{pages}.tif", np.tile(frame, (pages, 1, 1)), metadata=None)
+            (folder / str(pages // 10)).mkdir()
+            for i in range(pages // 10):
+                tifffile.imwrite(folder / str(pages // 10) / f"{i}.tif", frame)
+        for kind, names in {
+            "pages": ("10000.tif", "100000.tif"),
+            "files": ("1000", "10000"),
+        }.items():
+            small, large = (seconds(lambda n=n: fr.read_movie(folder / n), 2) for n in names)
+            print(
+                f"{names[1].removesuffix('.tif')} {kind}: {large:.1f} s, {large / small:.1f} × the time of a tenth"
+            )
+        before, most = psutil.Process().num_fds(), []
+        movie = fr.read_movie(folder / "10000").data
+        movie.map_blocks(
+            lambda block: (most.append(psutil.Process().num_fds()), block)[1], meta=movie
+        ).compute()
+        print(f"handles left open while reading 10,000 files: {max(most) - before}")
+
+
+def extraction():
+    rng, labels = np.random.default_rng(0), np.zeros((512, 512), int)
+    for i in range(500):
+        labels[i // 23 * 22 :][:12, i % 23 * 22 :][:, :12] = i + 1
+    with tempfile.TemporaryDirectory() as name:
+        tifffile.imwrite(
+            Path(name) / "a.tif",
+            np.tile(rng.integers(0, 4000, (20, 512, 512), np.uint16), (100, 1, 1)),
+        )
+        movie = fr.read_movie(Path(name) / "a.tif")
+        ours = seconds(lambda: fr.extract_traces(movie, labels))
+        whole = seconds(lambda: tifffile.imread(Path(name) / "a.tif"))
+        blocks = seconds(
+            lambda: movie.data.map_blocks(
+                lambda block: block[:, :1, :1].copy(), chunks=(movie.chunks[0], 1, 1)
+            ).compute()
+        )
+        print(
+            f"500 ROIs from 2,000 × 512 × 512: {ours:.2f} s; {ours / whole:.2f} × tifffile.imread; {ours / blocks:.2f} × reading it block by block"
+        )
+
+
+def motion():
+    movie, shifts = moving_cells(100, 512, np.random.default_rng(0), photons=2)
+    movie, shifts = np.tile(movie, (10, 1, 1)), np.tile(shifts, (10, 1))
+    steady = fr.correct_motion(movie)
+    residual = np.column_stack([steady.shift_y, steady.shift_x]) - shifts
+    ours, reference = (
+        seconds(lambda: fr.correct_motion(movie), 2),
+        np.nan_to_num(steady[:100].mean("time").values),
+    )
+    loop = 10 * seconds(
+        lambda: [
+            phase_cross_correlation(reference, frame.astype("f4"), upsample_factor=10)
+            for frame in movie[:100]
+        ],
+        2,
+    )
+    print(
+        f"residual {np.hypot(*residual.std(axis=0)):.3f} pixels; {len(movie) / ours:.0f} frames/s; {loop / ours:.1f} × as fast as phase_cross_correlation, which only finds the shifts"
+    )
+
+
+if __name__ == "__main__":
+    chosen(opening, extraction, motion)

@@ -1,0 +1,192 @@
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from scipy import interpolate, linalg, optimize, signal
+
+import napari_firing_rates as fr
+from napari_firing_rates.errors import InputWarning
+from napari_firing_rates.simulate.cells import fluorescence
+from napari_firing_rates.spikes import deconvolution, families, network, preprocess
+from napari_firing_rates.spikes.models import SHIPPED, Model
+
+rng = np.random.default_rng
+
+
+def cell(frame_rate=30, seed=0):
+    return fluorescence(
+        np.full(round(100 * frame_rate), 1.0), frame_rate, rng(seed), amplitude=0.3, noise=0.03
+    )
+
+
+@pytest.mark.parametrize("name", families.FAMILIES)
+def test_gradients_match_finite_differences(name):
+    family, random = families.FAMILIES[name], rng(0)
+    parameters = {key: random.normal(0, 0.3, shape) for key, shape in family.shapes(5).items()}
+    data = (
+        np.vstack([random.normal(size=(4, 50)), np.ones(50)]),
+        random.poisson(1, 50),
+        random.random(50),
+    )
+    for key, gradient in families.poisson_loss(family, parameters, *data)[1].items():
+
+        def loss(flat, key=key):
+            return families.poisson_loss(
+                family, parameters | {key: flat.reshape(parameters[key].shape)}, *data
+            )[0]
+
+        np.testing.assert_allclose(
+            gradient.ravel(),
+            optimize.approx_fprime(parameters[key].ravel(), loss),
+            rtol=1e-4,
+            atol=1e-3,
+        )
+
+
+def test_the_stm_is_the_papers_formula():
+    u, beta, w, x = (rng(0).normal(size=shape) for shape in [(2, 4), (3, 2), (3, 4), 4])
+    expected = sum(
+        np.exp(sum(beta[k, m] * (u[m] @ x) ** 2 for m in range(2)) + w[k] @ x) for k in range(3)
+    )
+    assert np.exp(families.stm({"u": u, "beta": beta, "w": w}, x[:, None])[0]) == pytest.approx(
+        expected
+    )
+
+
+def test_the_network_matches_plain_convolutions_across_its_pieces():
+    model, trace = Model.read(SHIPPED["network"]), cell(50)[0]
+    w, tags = model.weights, np.zeros(len(model.tags), np.float32)
+    x, about = network.inputs(trace, 50, absolute=True)
+    hidden = np.maximum(w["hidden"] @ np.append(about.context, tags) + w["hidden_bias"], 0)
+    modulation = (w["modulation"] @ hidden + w["modulation_bias"]).reshape(13, 2, -1)
+
+    def convolve(values, kernel, dilation):
+        taps = kernel.reshape(len(kernel), -1, values.shape[1])
+        padded = np.pad(values, [(dilation * (taps.shape[1] // 2),) * 2, (0, 0)])
+        return sum(
+            padded[k * dilation :][: len(values)] @ taps[:, k].T for k in range(taps.shape[1])
+        )
+
+    state = convolve(x, w["first"], 1)
+    for i, dilation in enumerate(network.DILATIONS):
+        state = state + convolve(
+            np.maximum(state * (1 + modulation[i, 1]) + modulation[i, 0], 0),
+            w[f"layer{i}"],
+            dilation,
+        )
+    drive = (
+        np.maximum(state * (1 + modulation[-1, 1]) + modulation[-1, 0], 0) @ w["last"][0]
+        + w["last_bias"]
+    )
+    np.testing.assert_allclose(
+        fr.infer_spikes(trace, frame_rate=50).rate,
+        50 * np.logaddexp(0, drive),
+        rtol=1e-3,
+        atol=1e-4,
+    )
+
+
+def test_the_network_trains_as_it_predicts_or_says_what_it_needs(tmp_path):
+    dff, spikes = cell()
+    np.savez(
+        tmp_path / "a.npz",
+        frame_rate=[30],
+        dff_0=dff,
+        spikes_0=np.repeat(np.arange(3000), spikes) / 30,
+    )
+    if find_spec("torch") is None:
+        with pytest.raises(fr.InputError, match="pip install torch"):
+            fr.train(tmp_path / "a.npz", tmp_path / "model.npz", model="network")
+        return
+    import torch
+
+    from napari_firing_rates.spikes import network_training
+
+    weights = Model.read(
+        fr.train(tmp_path / "a.npz", tmp_path / "model.npz", model="network", effort=0.06)
+    ).weights
+    other, true = cell(seed=1)
+    x, about = network.inputs(other, 30, absolute=True)
+    expected = network_training.forward(
+        {k: torch.tensor(w) for k, w in weights.items()},
+        torch.tensor(x)[None],
+        torch.tensor(about.context)[None],
+    )
+    rate = fr.infer_spikes(other, frame_rate=30, model=tmp_path / "model.npz").rate
+    np.testing.assert_allclose(rate, 30 * expected[0].numpy(), rtol=1e-3, atol=1e-4)
+    assert np.corrcoef(rate, true)[0, 1] > 0.6
+
+
+def test_deconvolution_is_non_negative_least_squares():
+    y = cell()[0][:200]
+    decay = np.tril(linalg.toeplitz(0.9 ** np.arange(200)))
+    np.testing.assert_allclose(
+        deconvolution.nearest_calcium(y, 0.9), decay @ optimize.nnls(decay, y)[0], atol=1e-9
+    )
+    assert fr.infer_spikes(y, frame_rate=30, model="deconvolution").rate.units == "arbitrary"
+
+
+def test_the_papers_preprocessing_ignores_transients_when_it_detrends():
+    flat = rng(0).normal(size=3000) + 30 * (np.arange(3000) > 2700) * (np.arange(3000) % 50 < 25)
+    found = preprocess.normalised(5 * flat + np.linspace(100, 300, 3000))
+    np.testing.assert_allclose(np.percentile(found, [5, 80]), [0, 1], atol=1e-9)
+    assert abs(np.median(found[:500]) - np.median(found[2200:2700])) < 0.1
+
+
+def test_resampling_is_a_cubic_spline():
+    y = rng(0).normal(size=50)
+    expected = interpolate.CubicSpline(np.arange(50), y)((np.arange(150) + 0.5) / 3 - 0.5)
+    np.testing.assert_allclose(preprocess.resampled(y, 3, 150)[45:105], expected[45:105], atol=1e-6)
+
+
+@pytest.mark.parametrize("model", SHIPPED)
+@pytest.mark.parametrize("frame_rate", [2, 7.5, 30, 100, 158])
+def test_shipped_models_follow_spikes_at_any_rate(model, frame_rate):
+    dff, spikes = cell(frame_rate)
+    window = np.ones(max(2, round(frame_rate / 2)))
+    for values, units in [(dff, "dff"), (40 * dff + 300, "arbitrary")]:
+        result = fr.infer_spikes(values, frame_rate=frame_rate, model=model, units=units)
+        assert (
+            np.isfinite(result.rate).all()
+            and result.rate.min() >= 0
+            and result.rate.units == "spikes/s"
+        )
+        assert (
+            np.corrcoef(signal.convolve(result.rate, window), signal.convolve(spikes, window))[0, 1]
+            > 0.7
+        )
+
+
+@pytest.mark.parametrize("model", SHIPPED)
+def test_arbitrary_units_ignore_scale_and_offset(model):
+    rates = [
+        fr.infer_spikes(a * cell()[0] + b, frame_rate=30, model=model, units="arbitrary").rate
+        for a, b in [(1, 0), (1e3, -77)]
+    ]
+    np.testing.assert_allclose(*rates, rtol=0.01, atol=1e-3)
+
+
+def test_noise_level_and_the_accuracy_to_expect():
+    dff = cell()[0][:, None] + rng(1).normal(size=(3000, 3)) * [0, 0.2, 0.6]
+    with pytest.warns(InputWarning, match="noisier than.*: 2"):
+        result = fr.infer_spikes(dff, frame_rate=30)
+    assert result.noise_level[1] == pytest.approx(100 * 0.954 * 0.2 / np.sqrt(30), rel=0.1)
+    assert 0.9 > result.expected_correlation[0] > result.expected_correlation[1] + 0.1 > 0.2
+    with pytest.warns(InputWarning, match="frame rate is 0.5 Hz"):
+        fr.infer_spikes(dff[:, 0] / 10, frame_rate=0.5)
+
+
+def test_sampled_spikes_are_poisson():
+    result = fr.infer_spikes(cell()[0], frame_rate=30, model="stm")
+    totals = fr.sample_spikes(result, samples=400, seed=0).sum("time")
+    assert totals.mean() == pytest.approx(result.rate.sum().item() / 30, rel=0.02)
+    assert totals.var() == pytest.approx(totals.mean().item(), rel=0.2)
+
+
+def test_shipped_weights_are_small_and_other_files_are_refused(tmp_path):
+    assert sum(path.stat().st_size for path in SHIPPED.values()) < 5e6
+    np.savez(tmp_path / "a.npz", about=np.array([{"kind": "stm"}]))
+    with pytest.raises(fr.InputError, match="not a model file"):
+        fr.infer_spikes(cell()[0], frame_rate=30, model=tmp_path / "a.npz")
+    with pytest.raises(fr.InputError, match="Choose from: network, stm"):
+        fr.infer_spikes(cell()[0], frame_rate=30, model="best")

@@ -52,9 +52,11 @@ def bruker(folder, sequences, planes=1, kind=None):
 
 def thorimage_raw(folder, streaming='enable="1" zFastEnable="1" flybackFrames="1"'):
     (folder / "Experiment.xml").write_text(
-        '<ThorImageExperiment><Wavelengths><Wavelength name="ChanA"/><Wavelength name="ChanB"/></Wavelengths>'
+        '<ThorImageExperiment><Wavelengths><Wavelength name="ChanA"/><Wavelength '
+        'name="ChanB"/></Wavelengths>'
         f'<ZStage steps="3"/><Timelapse intervalSec="0"/><Streaming {streaming}/>'
-        '<LSM pixelX="5" pixelY="6" frameRate="30" averageMode="0" averageNum="10"/></ThorImageExperiment>'
+        '<LSM pixelX="5" pixelY="6" frameRate="30" averageMode="0" '
+        'averageNum="10"/></ThorImageExperiment>'
     )
     numbered(80).tofile(folder / "Image_0001_0001.raw")
     return folder
@@ -82,11 +84,13 @@ def micromanager(path, pages, position=0):
 def ome_set(folder, times=12):
     """A file for each time point of two channels, with the XML in a companion."""
     data = "".join(
-        f'<TiffData FirstT="{t}" IFD="0" PlaneCount="2"><UUID FileName="t{t}.ome.tif">u{t}</UUID></TiffData>'
+        f'<TiffData FirstT="{t}" IFD="0" PlaneCount="2"><UUID '
+        f'FileName="t{t}.ome.tif">u{t}</UUID></TiffData>'
         for t in range(times)
     )
     (folder / "set.companion.ome").write_text(
-        f'<OME><Image><Pixels DimensionOrder="XYCZT" SizeT="{times}" SizeZ="1" SizeC="2" TimeIncrement="200" TimeIncrementUnit="ms">{data}</Pixels></Image></OME>'
+        f'<OME><Image><Pixels DimensionOrder="XYCZT" SizeT="{times}" SizeZ="1" SizeC="2" '
+        f'TimeIncrement="200" TimeIncrementUnit="ms">{data}</Pixels></Image></OME>'
     )
     pointer = '<OME><BinaryOnly MetadataFile="set.companion.ome"/></OME>'
     for t, pair in enumerate(numbered(2 * times).reshape(times, 2, 6, 5)):

@@ -1,4 +1,4 @@
-"""Make the manual's screenshots: ``xvfb-run -s "-screen 0 1366x768x24" python tests/screenshots.py``."""
+"""Make the manual's screenshots. It needs a screen of at least 1366 × 768, or Xvfb."""
 
 import sys
 from pathlib import Path

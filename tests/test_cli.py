@@ -200,7 +200,8 @@ def test_train_and_evaluate(tmp_path):
     ],
 )
 def test_importing_loads_nothing_heavy(code, unwanted):
-    script = f"import sys, napari_firing_rates as fr; {code}\nprint(sorted(set(sys.modules) & set({unwanted.split()})))"
+    script = f"import sys, napari_firing_rates as fr; {code}\n"
+    script += f"print(sorted(set(sys.modules) & set({unwanted.split()})))"
     assert (
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, check=True

@@ -64,15 +64,14 @@ def gather(array: da.Array, windows: Sequence[Window]) -> da.Array:
     """
     name = f"gather-{tokenize(array.name, windows)}"
     edges = np.cumsum([0, *array.chunks[0]])
-    graph = {}
+    graph: dict[Any, Any] = {}
     for i, (start, stop) in enumerate(windows):
         blocks = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
         cuts = [slice(max(start - edges[b], 0), stop - edges[b]) for b in blocks]
         for rest in np.ndindex(*array.numblocks[1:]):
             graph[name, i, *rest] = (partial(_join, cuts), [(array.name, b, *rest) for b in blocks])
     chunks = (tuple(stop - start for start, stop in windows), *array.chunks[1:])
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=[array])
-    return da.Array(layers, name, chunks, meta=array)
+    return _from_graph(name, graph, [array], chunks, array)
 
 
 def map_each(
@@ -91,8 +90,16 @@ def map_each(
         (name, *index): (partial(function, extras[index[0]]), *((a.name, *index) for a in arrays))
         for index in np.ndindex(*arrays[0].numblocks)
     }
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
-    return da.Array(layers, name, chunks, meta=meta)
+    return _from_graph(name, graph, arrays, chunks, meta)
+
+
+def _from_graph(name: str, graph: Any, inputs: Any, chunks: Any, meta: Any) -> da.Array:
+    return da.Array(HighLevelGraph.from_collections(name, graph, inputs), name, chunks, meta=meta)
+
+
+def block_length(array: da.Array) -> int:
+    """The frames in the longest block."""
+    return int(array.chunksize[0])
 
 
 def _join(cuts: list[slice], blocks: list[np.ndarray]) -> np.ndarray:

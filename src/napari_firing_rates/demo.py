@@ -1,4 +1,4 @@
-"""`firing-rates demo`: simulate two recordings, run all three estimators, compare with the truth."""
+"""`firing-rates demo`: all three estimators on simulated recordings, against their truth."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -71,7 +71,8 @@ def _spikes(figure: Figure, result: xr.Dataset, folder: Path) -> str:
     r = np.mean(
         [np.corrcoef(a, b)[0, 1] for a, b in zip(result.rate.values.T, true.T, strict=True)]
     )
-    return f"Spike inference: r = {r:.2f} with the true spikes; mean rate {float(result.rate.mean()):.2f} spikes/s, true {true.mean():.2f}"
+    means = f"mean rate {float(result.rate.mean()):.2f} spikes/s, true {true.mean():.2f}"
+    return f"Spike inference: r = {r:.2f} with the true spikes; {means}"
 
 
 def _tuning(figure: Figure, result: xr.Dataset, folder: Path) -> str:
@@ -119,4 +120,5 @@ def _widefield(figure: Figure, result: xr.Dataset, folder: Path) -> str:
     )
     axes["trace"].legend(loc="upper right", ncols=2)
     brain = np.isfinite(true[0])
-    return f"Wide-field: r = {np.corrcoef(true[:, brain].ravel(), rate[:, brain].ravel())[0, 1]:.2f} with the true rate, over all pixels"
+    r = np.corrcoef(true[:, brain].ravel(), rate[:, brain].ravel())[0, 1]
+    return f"Wide-field: r = {r:.2f} with the true rate, over all pixels"

@@ -72,7 +72,8 @@ class Settings:
             ) from error
         if settings is None:
             raise InputError(
-                f"{path} has settings format {version}, and this release reads {SETTINGS_VERSION}. Upgrade napari-firing-rates."
+                f"{path} has settings format {version}, and this release reads {SETTINGS_VERSION}. "
+                "Upgrade napari-firing-rates."
             )
         return settings
 
@@ -145,22 +146,25 @@ def moved(saved: Settings, recording: Path, rois: str | None, stimulus: str | No
     if [Path(path).absolute() for path in saved.recording] != [recording.absolute()]:
         if not rois and (saved.rois or saved.drawn):
             warn(
-                f"{recording} gets the ROIs or mask saved with the settings. Give its own with --rois."
+                f"{recording} gets the ROIs or mask saved with the settings. "
+                "Give its own with --rois."
             )
         if not stimulus and saved.design.get("stimulus"):
             warn(
-                f"{recording} gets the stimulus {saved.design['stimulus']}. Give its own with --stimulus."
+                f"{recording} gets the stimulus {saved.design['stimulus']}. "
+                "Give its own with --stimulus."
             )
     return settings
 
 
 def open_checked(settings: Settings) -> xr.DataArray:
-    """`open_recording`, with a warning if a frame rate typed for another recording overrides its own."""
+    """`open_recording`, with a warning if the settings' frame rate overrides its own."""
     recording = open_recording(settings.recording, settings.read | {"frame_rate": None})
     stored, typed = recording.attrs.get("frame_rate"), settings.read.get("frame_rate")
     if stored and typed and not np.isclose(stored, typed, rtol=0.01):
         warn(
-            f"{settings.recording[0]} stores {stored:.4g} Hz, and the settings' {typed:.4g} Hz is used instead."
+            f"{settings.recording[0]} stores {stored:.4g} Hz, and the settings' {typed:.4g} Hz is "
+            "used instead."
         )
     return with_frame_rate(recording, typed) if typed else recording
 
@@ -256,7 +260,8 @@ def _design(
 ) -> list[Call]:
     if choice("design", kind, DESIGNS) in ("trials", "coupling") and duration is None:
         raise InputError(
-            f'The {kind} design needs a duration in seconds. Give --duration, or fill in "Duration".'
+            f"The {kind} design needs a duration in seconds. "
+            'Give --duration, or fill in "Duration".'
         )
     if kind == "coupling":
         return [
@@ -302,7 +307,8 @@ def prepare(settings: Settings, recording: xr.DataArray) -> xr.DataArray:
     """ΔF/F from an opened recording."""
     variables: dict[str, Any] = {"recording": recording}
     if settings.rois is not None and recording.ndim > 2:
-        variables["rois"] = fr.read_rois(settings.rois, shape=recording.shape[-2:])
+        height, width = recording.shape[-2:]
+        variables["rois"] = fr.read_rois(settings.rois, shape=(height, width))
     elif settings.drawn is not None:
         variables["rois"] = RoiSet.from_rows(settings.drawn)
     calls, data = picking(settings)

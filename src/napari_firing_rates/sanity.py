@@ -14,11 +14,13 @@ def check_scale(values: np.ndarray) -> None:
     low, high = np.percentile(values, [3, 99])
     if low > 0.7:
         warn(
-            f"dff rests at about {low:.3g}, not near 0, so it looks like raw fluorescence or F/F₀. Convert it to ΔF/F first."
+            f"dff rests at about {low:.3g}, not near 0, so it looks like raw fluorescence or F/F₀. "
+            "Convert it to ΔF/F first."
         )
     elif high > 25 or low < -2:
         warn(
-            f"dff spans {low:.3g} to {high:.3g}, so it looks like percent, or like a baseline close to zero. Give ΔF/F as a fraction."
+            f"dff spans {low:.3g} to {high:.3g}, so it looks like percent, or like a baseline "
+            "close to zero. Give ΔF/F as a fraction."
         )
 
 
@@ -33,18 +35,21 @@ def check_shape(columns: list[np.ndarray]) -> None:
         return
     if np.median([stats.skew(trace) for trace in columns]) < -0.7:
         warn(
-            "The transients of dff point down, so it looks inverted. Flip its sign if the indicator dims with calcium."
+            "The transients of dff point down, so it looks inverted. "
+            "Flip its sign if the indicator dims with calcium."
         )
     if np.median([_roughness(trace) for trace in columns]) < 0.66:
         warn(
-            "The noise of dff is shared between neighbouring frames, so it looks smoothed or interpolated. If it is, give it as recorded."
+            "The noise of dff is shared between neighbouring frames, so it looks smoothed or "
+            "interpolated. If it is, give it as recorded."
         )
 
 
 def _roughness(trace: np.ndarray) -> float:
     """Where the trace is low, the size of its quartic part over five frames against its quadratic.
 
-    Independent noise makes them equal. So, nearly, do spikes; and a slow decay adds little to either.
+    Independent noise makes them equal. So, nearly, do spikes; and a slow decay adds little to
+    either.
     """
     level = ndimage.uniform_filter1d(trace, 9)[2:-2]
     quartic, quadratic = (

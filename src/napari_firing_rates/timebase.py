@@ -45,7 +45,7 @@ def labelled(data: Any, name: str) -> xr.DataArray:
 
 def _as_array(data: Any, name: str) -> Any:
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(blocks.float_type(data.dtype)).filled(np.nan)
+        return np.ma.filled(data.astype(blocks.float_type(data.dtype)), np.nan)
     if isinstance(data, np.memmap) or hasattr(data, "chunks"):
         return blocks.lazy(data)
     try:
@@ -123,8 +123,10 @@ def rate_of(series: xr.DataArray, name: str) -> float:
     if gaps.any():
         first = int(np.argmax(gaps))
         warn(
-            f"{name} has {gaps.sum()} gaps in time, the first of {steps[first]:.3g} s after frame {first}. "
-            f"The true times are kept. Estimators step over a gap, and start afresh after one of over {LONG_GAP:g} s."
+            f"{name} has {gaps.sum()} gaps in time, the first of {steps[first]:.3g} s after frame "
+            f"{first}. "
+            "The true times are kept. "
+            f"Estimators step over a gap, and start afresh after one of over {LONG_GAP:g} s."
         )
     even = within & ~gaps
     return float(f"{1 / (steps[even].mean() if even.any() else usual):.10g}")

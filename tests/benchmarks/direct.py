@@ -1,4 +1,4 @@
-"""Direct estimation: ``direct.py [simulation] [real_cells] [figures] [speed]``. It needs oasis-deconv."""
+"""Direct estimation: ``direct.py [simulation] [real_cells] [figures] [speed]``."""
 
 import sys
 from pathlib import Path
@@ -48,11 +48,13 @@ def simulation():
         result = fr.estimate_direct(dff, design, **options)
         covered = ((result.lower <= true) & (true <= result.upper)).mean().item()
         print(
-            f"{name:16} error {rmse(result.rate, true) / rmse(counted, true):.2f} × counting; intervals cover {covered:.1%}"
+            f"{name:16} error {rmse(result.rate, true) / rmse(counted, true):.2f} × counting; "
+            f"intervals cover {covered:.1%}"
         )
     dff, design, _ = tuned_cells(400, 0.5, rng, np.full(9, 3.0), repeats=10)
     print(
-        f"untuned cells called tuned: {(fr.estimate_direct(dff, design, **known(0.5)).p_value < 0.05).mean().item():.1%} of 400"
+        "untuned cells called tuned: "
+        f"{(fr.estimate_direct(dff, design, **known(0.5)).p_value < 0.05).mean().item():.1%} of 400"
     )
 
 
@@ -95,7 +97,8 @@ def real_cells():
                 counts.append(abs(np.log2(ours.sum() / true.sum())))
             ours, oasis, ours_0, oasis_0 = np.median(errors, axis=0)
             print(
-                f"{name} + {noise:<4} ({len(errors)} recordings): delay of one frame: ours {ours:.2f}, OASIS {oasis:.2f}; "
+                f"{name} + {noise:<4} ({len(errors)} recordings): delay of one frame: ours "
+                f"{ours:.2f}, OASIS {oasis:.2f}; "
                 f"none: {ours_0:.2f}, {oasis_0:.2f}; our count error {np.median(counts):.2f}"
             )
 
@@ -244,7 +247,8 @@ def speed():
         dff, fr.RateMap(stimulus), method="markov", **options
     ).rate.values.ravel()
     print(
-        f"trust-exact: {dense:.2f} s; its rates differ from ours by at most {np.abs(10 * np.exp(theta[0] + theta[1:]) - found).max():.3f} spikes/s"
+        f"trust-exact: {dense:.2f} s; its rates differ from ours by at most "
+        f"{np.abs(10 * np.exp(theta[0] + theta[1:]) - found).max():.3f} spikes/s"
     )
     for method in ("markov", "exact"):
         ours = seconds(
@@ -253,11 +257,13 @@ def speed():
             )
         )
         print(
-            f"10 × 36 map, ON and OFF, {method}, with intervals and test: {ours:.2f} s; {dense / ours:.1f} × as fast"
+            f"10 × 36 map, ON and OFF, {method}, with intervals and test: {ours:.2f} s; "
+            f"{dense / ours:.1f} × as fast"
         )
     dff, design, _ = tuned_cells(200, 0.5, rng, repeats=67)
     print(
-        f"200 cells × {len(dff)} frames, exact, self-calibrated: {seconds(lambda: fr.estimate_direct(dff, design, frame_rate=30), 1) / 200:.2f} s a cell"
+        f"200 cells × {len(dff)} frames, exact, self-calibrated: "
+        f"{seconds(lambda: fr.estimate_direct(dff, design, frame_rate=30), 1) / 200:.2f} s a cell"
     )
     times = [
         seconds(lambda case=case: fr.estimate_direct(*case[:2], dff_baseline=0, **known(0.5)), 1)

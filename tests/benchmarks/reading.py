@@ -30,7 +30,8 @@ def opening():
         }.items():
             small, large = (seconds(lambda n=n: fr.read_movie(folder / n), 2) for n in names)
             print(
-                f"{names[1].removesuffix('.tif')} {kind}: {large:.1f} s, {large / small:.1f} × the time of a tenth"
+                f"{names[1].removesuffix('.tif')} {kind}: {large:.1f} s, {large / small:.1f} × the "
+                "time of a tenth"
             )
         before, most = psutil.Process().num_fds(), []
         movie = fr.read_movie(folder / "10000").data
@@ -58,7 +59,8 @@ def extraction():
             ).compute()
         )
         print(
-            f"500 ROIs from 2,000 × 512 × 512: {ours:.2f} s; {ours / whole:.2f} × tifffile.imread; {ours / blocks:.2f} × reading it block by block"
+            f"500 ROIs from 2,000 × 512 × 512: {ours:.2f} s; {ours / whole:.2f} × tifffile.imread; "
+            f"{ours / blocks:.2f} × reading it block by block"
         )
 
 
@@ -79,7 +81,8 @@ def motion():
         2,
     )
     print(
-        f"residual {np.hypot(*residual.std(axis=0)):.3f} pixels; {len(movie) / ours:.0f} frames/s; {loop / ours:.1f} × as fast as phase_cross_correlation, which only finds the shifts"
+        f"residual {np.hypot(*residual.std(axis=0)):.3f} pixels; {len(movie) / ours:.0f} frames/s; "
+        f"{loop / ours:.1f} × as fast as phase_cross_correlation, which only finds the shifts"
     )
 
 

@@ -1,4 +1,4 @@
-"""Speed and memory of spike inference. It needs oasis-deconv, which is GPL and so only used here."""
+"""Speed and memory of spike inference. oasis-deconv is GPL, and so used only in benchmarks."""
 
 import numpy as np
 from common import measured, seconds
@@ -28,5 +28,6 @@ if __name__ == "__main__":
             for cells in (50, 500)
         ]
         print(
-            f"{model}: {ours:.1f} s, {ours / oasis:.0f} × its time; beyond the input and result, {beyond[0]:.2f} GiB for 50 cells and {beyond[1]:.2f} for 500"
+            f"{model}: {ours:.1f} s, {ours / oasis:.0f} × its time; beyond the input and result, "
+            f"{beyond[0]:.2f} GiB for 50 cells and {beyond[1]:.2f} for 500"
         )

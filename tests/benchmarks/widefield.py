@@ -34,7 +34,8 @@ def accuracy():
             misses = [rate.values[1:] - true[1:] for rate in rates]
             automatic, *errors = (np.abs(miss - miss.mean(axis=0)).mean() for miss in misses)
             print(
-                f"{generate.__name__:19}{method:17} best {min(errors):.3f}  auto/best {automatic / min(errors):.2f}"
+                f"{generate.__name__:19}{method:17} best {min(errors):.3f}  auto/best "
+                f"{automatic / min(errors):.2f}"
             )
     path = (
         data_folder() / "recordings" / "widefield-trials" / "Clancy_etal_fluorescence_example.mat"
@@ -62,7 +63,8 @@ def speed():
         lambda: linalg.cho_solve_banded((factor, False), y.reshape(2000, -1), check_finite=False), 2
     )
     print(
-        f"smooth: {ours:.3f} s; {banded / ours:.1f} × as fast as cho_solve_banded; {ours / seconds(y.copy, 6):.2f} × the time of copy"
+        f"smooth: {ours:.3f} s; {banded / ours:.1f} × as fast as cho_solve_banded; "
+        f"{ours / seconds(y.copy, 6):.2f} × the time of copy"
     )
 
     for frames, pixels in [(2000, 4096), (30_000, 256)]:
@@ -83,7 +85,8 @@ def speed():
             lambda y=y: fr.deconvolve_widefield(y, method="binned", penalty=0.1, **options)
         )
         print(
-            f"binned, {frames} frames: {y.size / ours / 1e6:.1f} M samples/s; {seconds(general) * pixels / ours:.0f} × as fast as cvxpy with Clarabel"
+            f"binned, {frames} frames: {y.size / ours / 1e6:.1f} M samples/s; "
+            f"{seconds(general) * pixels / ours:.0f} × as fast as cvxpy with Clarabel"
         )
 
 
@@ -126,7 +129,7 @@ def run_command(folder, frames, *options):
 
 
 def scale():
-    """``firing-rates widefield``, from a TIFF of 256 × 256 frames to a store. It needs 12 GB of disk."""
+    """The command, from a TIFF of 256 × 256 frames to a store. It needs 12 GB of disk."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _, short, long = (
@@ -134,7 +137,8 @@ def scale():
         )  # the first compiles
         floor = measured("-c", ONLY_INPUT_AND_OUTPUT, folder / "30000.tif", folder / "bytes")[0]
         print(
-            f"{long / short:.1f} × the time of a tenth; {long / floor:.1f} × reading and writing alone ({floor:.1f} s)"
+            f"{long / short:.1f} × the time of a tenth; {long / floor:.1f} × reading and writing "
+            f"alone ({floor:.1f} s)"
         )
 
 

@@ -1,4 +1,4 @@
-"""A cut or altered file gives a result, a warning or `InputError`: never a hang or another exception."""
+"""A cut or altered file gives a result, a warning or `InputError`, and nothing else."""
 
 import contextlib
 import warnings

@@ -7,7 +7,7 @@ and the likelihood then picks a step that suits the noise, several times off the
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -74,7 +74,7 @@ class _Trace:
         held = (held + np.hypot(held, 2 * floor)) / 2
         return np.exp(x[5]) * held * (1 - calcium.gamma) / calcium.amplitude
 
-    def terms(self, x: np.ndarray, steps: int, **probe: float) -> np.ndarray:
+    def terms(self, x: np.ndarray, steps: int, **probe: Any) -> np.ndarray:
         """The log-likelihood frame by frame, floored so that no artefact decides the fit."""
         terms = exact_terms(self.values, replace(self.calcium(x), **probe), self.rates(x), steps)
         return np.maximum(terms + np.isfinite(self.values) * np.log(self.noise), -30)
@@ -257,7 +257,8 @@ def _fits(trace: _Trace, x: np.ndarray) -> bool:
     """Whether the trace bears the model out.
 
     Neither a slow rise nor spikes of unequal size may explain it better. Nor may its events come in
-    clumps: that is how bursts look, and how every spike looks if the step is a fraction of the true one.
+    clumps: that is how bursts look, and how every spike looks if the step is a fraction of the true
+    one.
     """
     calcium, rates = trace.calcium(x), trace.rates(x)
     probes = [{"rise": 0.1}, {"rise": 0.3}, {"scatter": 0.05}, {"scatter": 0.15}]

@@ -116,7 +116,7 @@ class Analysis:
 
     def _likeliest(self, trace: np.ndarray, calcium: Calcium) -> Fit:
         problem, model = self.problem, self.problem.model
-        likelihood = LIKELIHOODS[self.method](trace, calcium)  # type: ignore[operator]
+        likelihood = LIKELIHOODS[self.method](trace, calcium)
         mean = max(np.nanmean(likelihoods.increments_of(trace, calcium)[0]), 1e-3)
         point = flat = problem.point(likelihood, np.log(mean) * model.levels)
         smoothness = 3.0 if self.smoothness is None else self.smoothness

@@ -59,7 +59,8 @@ class Trials(Design):
         self._onsets = finite_numbers(onsets, "onsets")
         if len(np.unique(self._onsets)) < len(self._onsets):
             raise InputError(
-                "onsets repeats a value. Give each trial's start once, in seconds; not a value for each frame."
+                "onsets repeats a value. "
+                "Give each trial's start once, in seconds; not a value for each frame."
             )
         self._duration, self._delay = number("duration", duration, above=0), number("delay", delay)
 
@@ -136,7 +137,8 @@ class VonMises(Design):
         shown = self._harmonics(values[np.unique(codes[codes >= 0])])
         if np.ptp(values) <= 12:
             raise InputError(
-                f"angles spans only {np.ptp(values):g}, so it looks like radians or stimulus numbers. Give degrees."
+                f"angles spans only {np.ptp(values):g}, so it looks like radians or stimulus "
+                "numbers. Give degrees."
             )
         if np.linalg.matrix_rank(shown, tol=1e-6) < shown.shape[1] - 1:
             raise InputError(

@@ -58,9 +58,9 @@ def estimate_direct(
 
     Returns
     -------
-    ``rate`` in spikes/s with its 95% limits ``lower`` and ``upper``; and for each cell ``baseline``,
-    ``peak_rate``, ``p_value`` (tuned against constant), the calibration, and the flags
-    ``amplitude_determined`` and ``converged``.
+    ``rate`` in spikes/s with its 95% limits ``lower`` and ``upper``; and for each cell
+    ``baseline``, ``peak_rate``, ``p_value`` (tuned against constant), the calibration, and the
+    flags ``amplitude_determined`` and ``converged``.
     """
     choice("method", method, METHODS)
     if not isinstance(design, Design):
@@ -78,7 +78,8 @@ def estimate_direct(
     model = design._bind(frames)
     if method == "linear" and "time" in model.dims:
         raise InputError(
-            'method is "linear", which cannot fit gains that multiply the rate. Use another with this design.'
+            'method is "linear", which cannot fit gains that multiply the rate. '
+            "Use another with this design."
         )
     analysis = Analysis(
         Problem(model), TuningTest(model), frames, method, _smoothness(smoothness, model, method)
@@ -116,14 +117,16 @@ def _per_cell(name: str, value: Any, rois: list[str]) -> list[float | None]:
         by_name = {str(roi): v for roi, v in value.items()}
         if unknown := sorted(set(by_name) - set(rois)):
             raise InputError(
-                f"{name} is given for {listed(unknown)}, which is no ROI. Choose from: {listed(rois)}."
+                f"{name} is given for {listed(unknown)}, which is no ROI. "
+                f"Choose from: {listed(rois)}."
             )
         value = [by_name.get(roi) for roi in rois]
     cells = len(rois)
     values = np.asarray(value, object)
     if values.shape not in [(), (cells,)]:
         raise InputError(
-            f"{name} has the shape {values.shape}. Give one number, or one for each of {cells} ROIs."
+            f"{name} has the shape {values.shape}. "
+            f"Give one number, or one for each of {cells} ROIs."
         )
     limit = -np.inf if name == "dff_baseline" else 0
     return [
@@ -136,7 +139,8 @@ def _check_scale(trace: np.ndarray, amplitude: float | None, noise: float | None
     span = np.nanmax(trace) - np.nanmin(trace)
     if amplitude and (span > 2000 * amplitude or (noise or noise_estimate(trace)) > 50 * amplitude):
         raise InputError(
-            f"amplitude is {amplitude:g}, which is minute beside the trace (it spans {span:.3g}) or its "
+            f"amplitude is {amplitude:g}, which is minute beside the trace (it spans {span:.3g}) "
+            "or its "
             "noise. Give the ΔF/F of one spike, in the trace's units."
         )
 
@@ -169,7 +173,8 @@ def _collect(cells: tuple[Variables, ...], traces: xr.DataArray, model: Model) -
 def _report(result: xr.Dataset, traces: xr.DataArray, usable: np.ndarray) -> None:
     if not usable.all():
         warn(
-            f"These ROIs are constant, missing, or the design's own source, so their rates are NaN: {roi_names(traces, ~usable)}."
+            "These ROIs are constant, missing, or the design's own source, so their rates are "
+            f"NaN: {roi_names(traces, ~usable)}."
         )
     columns, taus = (
         traces.values.reshape(len(traces), -1).T,
@@ -183,9 +188,11 @@ def _report(result: xr.Dataset, traces: xr.DataArray, usable: np.ndarray) -> Non
     )
     if slow.any():
         warn(
-            f"These ROIs decay far more slowly than tau (τ) says, which inflates their rates: {roi_names(traces, slow)}. Check tau, the indicator and the frame rate."
+            "These ROIs decay far more slowly than tau (τ) says, which inflates their rates: "
+            f"{roi_names(traces, slow)}. Check tau, the indicator and the frame rate."
         )
     if (failed := usable & ~result.converged.values.ravel()).any():
         warn(
-            f"The fit did not converge for these ROIs: {roi_names(traces, failed)}. Check their calibration, or give tau and amplitude."
+            f"The fit did not converge for these ROIs: {roi_names(traces, failed)}. "
+            "Check their calibration, or give tau and amplitude."
         )

@@ -86,7 +86,7 @@ def exact_likelihood(
 
 
 def increments_of(trace: np.ndarray, calcium: Calcium) -> tuple[np.ndarray, float]:
-    """d_t = F_t − γF_{t−1} and its noise, in spikes. Both frames add noise; the paper counts one."""
+    """d_t = F_t − γF_{t−1} and its noise, in spikes. Unlike the paper, both frames add noise."""
     signal = (trace - calcium.baseline) / calcium.amplitude
     increments = np.concatenate([[np.nan], signal[1:] - calcium.gamma * signal[:-1]])
     increments[calcium.starts] = np.nan

@@ -73,7 +73,7 @@ class RateMap(Design):
             edges = nearest_frames(np.append(self._onsets, end) + self._delay, time, frame_rate)
             shown = showing(edges[:-1], edges[1:], len(time), "the stimulus images")
         squares = sparse.csr_array(masks.reshape(len(masks), -1)[shown] & (shown >= 0)[:, None])
-        size = 1 + squares.shape[1]
+        size, pairs = 1 + squares.shape[1], self._neighbours(masks.shape[1:])
         dims = {
             "polarity": list(self._masks),
             "row": np.arange(masks.shape[2]),
@@ -82,8 +82,8 @@ class RateMap(Design):
 
         def describe(theta: np.ndarray, covariance: np.ndarray, rates: np.ndarray) -> Variables:
             _, row, column = np.unravel_index(np.argmax(np.nan_to_num(rates)), masks.shape[1:])
-            row, column = (row, column) if np.isfinite(rates).any() else (np.nan, np.nan)
-            return {"preferred_row": ((), row, ""), "preferred_column": ((), column, "")}
+            place = [row, column] if np.isfinite(rates).any() else [np.nan] * 2
+            return {"preferred_row": ((), place[0], ""), "preferred_column": ((), place[1], "")}
 
         return Model(
             matrix=_with_constant(squares),
@@ -92,7 +92,7 @@ class RateMap(Design):
             baseline=0,
             dims=dims,
             tested=shown >= 0,
-            differences=differences(*self._neighbours(masks.shape[1:]), size),
+            differences=differences(pairs[0], pairs[1], size),
             smooth_by_default=True,
             describe=describe,
         )
@@ -180,7 +180,8 @@ class Coupling(Design):
         self._source = np.asarray(source.values if isinstance(source, xr.DataArray) else source)
         if self._source.ndim != 1 or self._source.dtype.kind not in "iuf":
             raise InputError(
-                f"source has the shape {self._source.shape}. Give one cell's ΔF/F, as in dff.sel(roi=1)."
+                f"source has the shape {self._source.shape}. "
+                "Give one cell's ΔF/F, as in dff.sel(roi=1)."
             )
         self._duration = number("duration", duration, above=0)
         self._source_tau = None if tau is None else number("tau", tau, above=0)
@@ -194,7 +195,8 @@ class Coupling(Design):
         lags = round(self._duration * frame_rate)
         if not 1 <= lags <= min(len(time) // 10, 500):
             raise InputError(
-                f"duration is {self._duration:g} s, which is {lags} frames. Give seconds, for 1 to {min(len(time) // 10, 500)} frames."
+                f"duration is {self._duration:g} s, which is {lags} frames. "
+                f"Give seconds, for 1 to {min(len(time) // 10, 500)} frames."
             )
         source = np.where(np.isfinite(self._source), self._source, np.nan).astype(float)
         past = linalg.toeplitz(np.append(np.nan, source[:-1]), np.full(lags, np.nan))
@@ -243,7 +245,8 @@ def _standardised(values: np.ndarray, name: str) -> tuple[sparse.csr_array, np.n
         or np.linalg.matrix_rank(centred / centred.std(axis=0)) < values.shape[1]
     ):
         raise InputError(
-            f"{name} is constant, mostly missing, or has columns that repeat one another. Leave those out."
+            f"{name} is constant, mostly missing, or has columns that repeat one another. "
+            "Leave those out."
         )
     columns = np.zeros((len(values), values.shape[1] + 2))
     columns[:, 0], columns[known, 1:-1], columns[:, -1] = (

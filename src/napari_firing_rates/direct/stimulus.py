@@ -31,7 +31,8 @@ def finite_numbers(values: Any, name: str) -> np.ndarray:
 def check_length(name: str, length: int, frames: int) -> None:
     if length != frames:
         raise InputError(
-            f"{name} has {length} values, but the recording has {frames} frames. Give one for each frame."
+            f"{name} has {length} values, but the recording has {frames} frames. "
+            "Give one for each frame."
         )
 
 
@@ -44,7 +45,8 @@ def showing(starts: np.ndarray, stops: np.ndarray, frames: int, name: str) -> np
         )
     if outside.any():
         warn(
-            f"{outside.sum()} of {len(starts)} {name} lie outside the recording and are left out. Check that the onsets are in seconds from its first frame."
+            f"{outside.sum()} of {len(starts)} {name} lie outside the recording and are left out. "
+            "Check that the onsets are in seconds from its first frame."
         )
     order = np.argsort(starts, kind="stable")
     if np.any(stops[order][:-1] > starts[order][1:] + 1):  # one frame may be rounding
@@ -68,7 +70,8 @@ def coded(
     if isinstance(stimulus, pd.DataFrame):
         if missing := {"onset", "duration", "value"} - set(stimulus.columns):
             raise InputError(
-                f"The table of {name} has no column {listed(sorted(missing))}. Give onset and duration in seconds, and value; or give a value for each frame."
+                f"The table of {name} has no column {listed(sorted(missing))}. "
+                "Give onset and duration in seconds, and value; or give a value for each frame."
             )
         onsets = finite_numbers(stimulus["onset"], "onset") + delay
         durations = finite_numbers(stimulus["duration"], "duration")

@@ -44,8 +44,9 @@ def rate_intervals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """95% limits for rates, given their log's variance at nearby rates that are never zero.
 
-    The upper limit is Wilson's, which lets the variance grow in step with the rate, so it stays above
-    0 when no spike was seen. The lower is Wald's, which can reach 0 when noise may explain them all.
+    The upper limit is Wilson's, which lets the variance grow in step with the rate, so it stays
+    above 0 when no spike was seen. The lower is Wald's, which can reach 0 when noise may explain
+    them all.
     """
     slope = Z95**2 * anchors * log_variances
     upper = rates + slope / 2 + np.sqrt(slope * rates + slope**2 / 4)
@@ -55,9 +56,10 @@ def rate_intervals(
 class TuningTest:
     """Compares how well the design explains a cell's activity with how well it does by chance.
 
-    Chance is the same activity cut into segments, which are reordered and rotated. That keeps bursts
-    and slow changes, so the test does not rest on Poisson spiking, and it breaks even a stimulus that
-    repeats at a fixed period. A smooth curve through the shuffles extends the tail past 1/200.
+    Chance is the same activity cut into segments, which are reordered and rotated. That keeps
+    bursts and slow changes, so the test does not rest on Poisson spiking, and it breaks even a
+    stimulus that repeats at a fixed period. A smooth curve through the shuffles extends the tail
+    past 1/200.
     """
 
     def __init__(self, model: Model) -> None:
@@ -87,7 +89,7 @@ class TuningTest:
         self.orders = np.stack(orders, axis=1)
 
     def p_value(self, activity: np.ndarray) -> float:
-        """``activity`` is a spike count for each frame, estimated with no knowledge of the design."""
+        """``activity`` is a spike count for each frame, estimated without the design."""
         values = activity[self.frames]
         if np.isfinite(values).sum() < SEGMENTS:
             return np.nan

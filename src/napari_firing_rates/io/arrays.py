@@ -64,7 +64,7 @@ def _check_unpacked_size(path: Path) -> None:
 
 
 def load_containers(path: Path) -> Any:
-    """A pickled .npy, such as suite2p's, if it holds only arrays, numbers, text, lists and dicts."""
+    """A pickled .npy, such as suite2p's, if it holds only arrays and plain containers."""
     try:
         with path.open("rb") as file:
             _skip_header(file)

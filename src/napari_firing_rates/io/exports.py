@@ -25,7 +25,8 @@ def tidy_table(result: xr.Dataset) -> pd.DataFrame:
     main = result[main_variable(result)]
     if main.size > 50_000_000 or {"time", "y", "x"} <= set(main.dims):
         raise InputError(
-            "This result is too large for a table. Save it as .zarr or .tif, or extract region traces first."
+            "This result is too large for a table. "
+            "Save it as .zarr or .tif, or extract region traces first."
         )
     dims = sorted(main.dims, key=lambda dim: dim != "roi")
     kept = result[[name for name, v in result.data_vars.items() if set(v.dims) <= set(dims)]]
@@ -33,7 +34,7 @@ def tidy_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def main_variable(result: xr.Dataset) -> str:
-    """What the analysis was for: weights where a design has them, else the rate, else the first map."""
+    """What the analysis was for: a design's weights, else the rate, else the first map."""
     return next(
         str(name)
         for name in ("weight", "spike_filter", "rate", "response", *result.data_vars)
@@ -92,7 +93,8 @@ def write_tiff(result: xr.Dataset, path: Path) -> None:
         metadata = {"axes": "ZYX", "Labels": [label for label, _ in maps]}
     else:
         raise InputError(
-            f"{path.name}: this result has no images, since its traces came without ROIs. Save it as .zarr or .csv."
+            f"{path.name}: this result has no images, since its traces came without ROIs. "
+            "Save it as .zarr or .csv."
         )
     check_space(path.parent, movie.size * 4)
     resolution = None
@@ -115,7 +117,8 @@ def write_tiff(result: xr.Dataset, path: Path) -> None:
 
 def frames_of(movie: da.Array) -> Iterator[np.ndarray]:
     """Computed about 256 MiB at a time, so that blocks share their inputs and the threads."""
-    step = movie.chunksize[0] * max(1, 2**26 // (movie.chunksize[0] * movie[0].size))
+    block = blocks.block_length(movie)
+    step = block * max(1, 2**26 // (block * movie[0].size))
     for start, stop in blocks.spans(len(movie), step):
         progress("Saving", start / len(movie))
         yield from movie[start:stop].astype(np.float32).compute()

@@ -168,7 +168,7 @@ def _traces(axes: dict[str, Axes], cell: xr.Dataset) -> None:
 def tuning(ax: Any, cell: xr.Dataset) -> None:
     """What the design estimates, with its 95% intervals."""
     name = next((name for name in ("weight", "spike_filter") if name in cell), "rate")
-    values = cell[name]
+    values: Any = cell[name]
     lower, upper = (
         cell[end if name == "rate" else f"{name}_{end}"].values for end in ("lower", "upper")
     )
@@ -179,7 +179,7 @@ def tuning(ax: Any, cell: xr.Dataset) -> None:
     )
     if dim == "polarity":
         image = ax.imshow(
-            np.vstack(values.values), cmap="magma", aspect="auto", interpolation="nearest"
+            np.vstack(list(values.values)), cmap="magma", aspect="auto", interpolation="nearest"
         )
         ax.figure.colorbar(image, ax=ax, label=unit)
         ax.set(

@@ -60,7 +60,7 @@ class Neuron(NamedTuple):
 
 def read_ground_truth(paths: Any, frame_rate: float | None = None) -> list[Neuron]:
     """The neurons in files and folders. A folder's ``neurons.csv``, if it has one, lists them."""
-    neurons = []
+    neurons: list[Neuron] = []
     for path in map(existing, paths if isinstance(paths, list | tuple) else [paths]):
         if (path / "neurons.csv").is_file():
             neurons += _indexed(read_table(path / "neurons.csv"), frame_rate)
@@ -101,7 +101,8 @@ def _read(
         given, kept = (sum(len(r.spikes) for r in rs) for rs in (recordings, whole))
         if kept < given / 2:
             warn(
-                f"{path}: only {kept} of {given} spikes fall within the trace. Check that they are in seconds."
+                f"{path}: only {kept} of {given} spikes fall within the trace. "
+                "Check that they are in seconds."
             )
         yield Neuron(f"{name} {suffix}".strip(), dataset, indicator, group, whole)
 
@@ -131,12 +132,13 @@ def _from_npz(path: Path, frame_rate: float | None) -> dict[str, list[Recording]
             }
     except Exception as error:  # zipfile, zlib and numpy each have their own
         raise InputError(
-            f"{path} is not ground truth ({error}). It needs the arrays frame_rate, dff_0 and spikes_0."
+            f"{path} is not ground truth ({error}). "
+            "It needs the arrays frame_rate, dff_0 and spikes_0."
         ) from error
 
 
 def _from_mat(path: Path, frame_rate: float | None) -> dict[str, list[Recording]]:
-    cells = load_mat(path, simplify_cells=True).get("CAttached")
+    cells: Any = load_mat(path, simplify_cells=True).get("CAttached")
     try:
         fields = [
             [_vector(cell[name]) for name in ("fluo_time", "fluo_mean", "events_AP")]
@@ -144,7 +146,8 @@ def _from_mat(path: Path, frame_rate: float | None) -> dict[str, list[Recording]
         ]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(
-            f"{path} is not in CASCADE's layout. It needs CAttached, with fluo_time, fluo_mean and events_AP."
+            f"{path} is not in CASCADE's layout. "
+            "It needs CAttached, with fluo_time, fluo_mean and events_AP."
         ) from error
     return {
         "": [_timed(time, dff, events / 1e4, path) for time, dff, events in fields]
@@ -163,7 +166,8 @@ def _from_table(path: Path, frame_rate: float | None) -> dict[str, list[Recordin
     ]
     if not pairs:
         raise InputError(
-            f"{path} has the columns {listed(table.names)}. Follow each trace's column with one named spike_times, in seconds."
+            f"{path} has the columns {listed(table.names)}. "
+            "Follow each trace's column with one named spike_times, in seconds."
         )
     if not times and frame_rate is None:
         raise InputError(
@@ -177,7 +181,8 @@ def _from_table(path: Path, frame_rate: float | None) -> dict[str, list[Recordin
         spikes = table.numbers(i)
         if np.isfinite(spikes).sum() > MIN_FRAMES and np.mean(spikes == 0) > 0.3:
             raise InputError(
-                f"{path}: column {table.names[i]!r} looks like a count for each frame. Give spike times in seconds."
+                f"{path}: column {table.names[i]!r} looks like a count for each frame. "
+                "Give spike times in seconds."
             )
         neurons[table.names[i - 1]] = [_timed(time, table.numbers(i - 1), spikes, path)]
     return neurons
@@ -198,7 +203,8 @@ def _timed(time: np.ndarray, dff: np.ndarray, spikes: np.ndarray, path: Path) ->
         or steps.sum() > 10 * np.median(steps) * len(steps)
     ):
         raise InputError(
-            f"{path} has under {MIN_FRAMES} frames, or times that do not rise steadily. Give one recording, in seconds."
+            f"{path} has under {MIN_FRAMES} frames, or times that do not rise steadily. "
+            "Give one recording, in seconds."
         )
     frames = np.append(0, np.cumsum(np.maximum(np.round(steps / np.median(steps)), 1))).astype(int)
     even = np.full(frames[-1] + 1, np.nan)

@@ -37,7 +37,8 @@ def read_imagej(path: Path, shape: Shape) -> RoiSet:
         )
     if others:
         warn(
-            f"{path}: these ROIs are lines or points, which have no area, and are left out: {listed(others, 20)}."
+            f"{path}: these ROIs are lines or points, which have no area, and are left out: "
+            f"{listed(others, 20)}."
         )
     return RoiSet.collect(shape, rois.items(), str(path))
 
@@ -101,7 +102,7 @@ def _spline(nodes: np.ndarray) -> np.ndarray:
 
 
 def _path_outlines(codes: np.ndarray) -> list[np.ndarray]:
-    """A composite: each verb (move, line, quadratic, cubic, close) is followed by its x, y points."""
+    """A composite: each verb (move, line, quadratic, cubic, close) comes before its x, y points."""
     outlines: list[list[np.ndarray]] = []
     position = 0
     while position < len(codes):

@@ -84,13 +84,14 @@ def not_a_movie(path: Path, what: str, remedy: str = "Open a time series instead
 def scan_all(
     paths: Iterable[Path], note: Callable[[Any], Any] | None = None, *, expect_all: bool = True
 ) -> list[Frames]:
-    paths, files = list(paths), []
+    paths, files = list(paths), list[Frames]()
     for path in paths:
         progress("Opening", len(files) / len(paths))
         files.append(scan(path, note, expect_all=expect_all))
         if (files[-1].shape, files[-1].dtype.name) != (files[0].shape, files[0].dtype.name):
             raise InputError(
-                f"{path} has {files[-1].shape} {files[-1].dtype.name} frames, but {paths[0].name} has "
+                f"{path} has {files[-1].shape} {files[-1].dtype.name} frames, but {paths[0].name} "
+                "has "
                 f"{files[0].shape} {files[0].dtype.name}. Give one recording's files alone."
             )
     return files
@@ -101,7 +102,8 @@ def grid(shape: Iterable[int], where: Path) -> np.ndarray:
     shape = tuple(map(int, shape))
     if min(shape) < 1 or shape[0] * shape[1] * shape[2] > MAX_FRAMES:
         raise InputError(
-            f"{where} claims {' × '.join(map(str, shape))} frames, and the limit is {MAX_FRAMES:,}. It is damaged; copy it again."
+            f"{where} claims {' × '.join(map(str, shape))} frames, and the limit is "
+            f"{MAX_FRAMES:,}. It is damaged; copy it again."
         )
     return np.full(shape, -1)
 
@@ -125,7 +127,8 @@ def parse_xml(source: str | Path, where: Path) -> ElementTree.Element:
     text = source.read_bytes() if isinstance(source, Path) else source.encode()
     if re.search(rb"<\x00*!\x00*(D\x00*O\x00*C|E\x00*N\x00*T)", text):
         raise InputError(
-            f"{where} declares XML entities, which no microscope does and which can expand without limit. Use the original file."
+            f"{where} declares XML entities, which no microscope does and which can expand without "
+            "limit. Use the original file."
         )
     try:
         root = ElementTree.fromstring(text)

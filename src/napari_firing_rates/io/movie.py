@@ -80,7 +80,7 @@ def _layout(given: list[Path], *, force: bool) -> Layout:
 
 
 def _tiffs_under(folder: Path) -> list[Path]:
-    """The folder's TIFFs; or if it has none and no microscope's XML, those of its only subfolder."""
+    """The folder's TIFFs; or if it has none, and no XML, those of its only subfolder."""
     if (files := tiffs_in(folder)) or any(folder.glob("*.xml")):
         return files
     inner = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
@@ -122,21 +122,26 @@ def _assemble(layout: Layout, frame_rate: float | None) -> xr.DataArray:
     if not len(starts):
         rate = f", at {layout.frame_rate:.3g} Hz per plane" if layout.frame_rate else ""
         raise InputError(
-            f"{path} holds {len(sequence)} frames, less than one volume (planes: {layout.planes}, channels: {layout.channels}{rate}). Copy the whole recording, or correct the planes and channels."
+            f"{path} holds {len(sequence)} frames, less than one volume (planes: {layout.planes}, "
+            f"channels: {layout.channels}{rate}). "
+            "Copy the whole recording, or correct the planes and channels."
         )
     if (spare := len(sequence) - len(starts) * per_time) > 0:
         warn(
-            f"{path}: {spare} of {len(sequence)} frames make up no whole time point, and are left out."
+            f"{path}: {spare} of {len(sequence)} frames make up no whole time point, and are left "
+            "out."
         )
     order = sequence[starts[:, None] + np.arange(needed)]
     whole = (order >= 0).all(axis=1)
     if not whole.any():
         raise InputError(
-            f"{path}: only {np.sum(order >= 0)} of {order.size} frames are there, and no time point is whole. Copy the missing files."
+            f"{path}: only {np.sum(order >= 0)} of {order.size} frames are there, and no time "
+            "point is whole. Copy the missing files."
         )
     if not whole.all():
         warn(
-            f"{path} promises {len(whole)} time points but {whole.sum()} are whole; the first missing is {np.argmin(whole)}. The others keep their true times."
+            f"{path} promises {len(whole)} time points but {whole.sum()} are whole; the first "
+            f"missing is {np.argmin(whole)}. The others keep their true times."
         )
     inner = {
         dim: size
@@ -211,7 +216,8 @@ def _doubt_channels(movie: xr.DataArray, path: Path) -> None:
             np.abs(means[2:] - means[:-2])
         ):
             warn(
-                f"The frames of {path} alternate in brightness, and nothing declares channels. If two channels or lights are interleaved, give 2 as the number of channels."
+                f"The frames of {path} alternate in brightness, and nothing declares channels. "
+                "If two channels or lights are interleaved, give 2 as the number of channels."
             )
 
 

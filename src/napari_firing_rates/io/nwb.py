@@ -25,7 +25,8 @@ _NO_SUBJECT = {"subject_id": "unknown", "sex": "U", "age": "P0D/", "description"
 def write_nwb(result: xr.Dataset, path: Path, session: Mapping[str, Any] | None = None) -> None:
     if find_spec("pynwb") is None:
         raise InputError(
-            f"{path.name}: writing NWB needs pynwb. Install it with pip install pynwb, or save as .zarr."
+            f"{path.name}: writing NWB needs pynwb. "
+            "Install it with pip install pynwb, or save as .zarr."
         )
     import pynwb
 
@@ -55,7 +56,10 @@ def _empty_file(pynwb: Any, result: xr.Dataset, session: dict[str, Any]) -> Any:
     sources = [Path(source) for source in result.attrs.get("source", []) if Path(source).exists()]
     start = datetime.fromtimestamp(sources[0].stat().st_mtime) if sources else datetime.now()
     defaults = {
-        "session_description": "Firing rates from calcium imaging. Unless it was given, the start time is the date of the recording's file, or of this one.",
+        "session_description": (
+            "Firing rates from calcium imaging. Unless it was given, the start time is the date "
+            "of the recording's file, or of this one."
+        ),
         "identifier": str(uuid.uuid4()),
         "session_start_time": start.astimezone(),
         "notes": json.dumps(result.attrs | {"format_version": EXPORT_VERSION}, default=str),

@@ -35,7 +35,8 @@ def save(
     ----------
     path
         Its suffix picks the format. ``.zarr`` keeps everything, and `load` opens it again. ``.csv``
-        is a tidy table, ``.tif`` is for ImageJ, ``.nwb`` needs pynwb, ``.png`` and ``.svg`` are plots.
+        is a tidy table, ``.tif`` is for ImageJ, ``.nwb`` needs pynwb, ``.png`` and ``.svg`` are
+        plots.
     session
         For NWB: arguments of ``pynwb.NWBFile``, with ``subject`` as a dict for ``Subject``,
         and the imaged brain area as ``location``.

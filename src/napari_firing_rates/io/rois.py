@@ -71,7 +71,8 @@ def _image(path: Path) -> Any:
 def write_rois(rois: Any, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a label image or masks as ImageJ's RoiSet.zip, or a single ROI as .roi."""
     path, shape = Path(path).expanduser(), getattr(rois, "shape", None) or np.shape(rois)
-    rois = as_roiset(rois, (1, 1, *shape)[-2:])
+    height, width = (1, 1, *shape)[-2:]
+    rois = as_roiset(rois, (height, width))
     if (
         path.suffix.lower() != ".zip" and (path.suffix.lower(), len(rois)) != (".roi", 1)
     ) or path.is_dir():

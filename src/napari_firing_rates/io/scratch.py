@@ -52,16 +52,18 @@ def scratch_folder() -> Path:
 
 def store(stage: str, arrays: list[da.Array], chunks: list[tuple[int, ...]]) -> list[Scratch]:
     """Compute arrays into scratch stores, whose chunks must divide their own."""
-    check_space(scratch_folder(), sum(array.nbytes for array in arrays))
+    check_space(scratch_folder(), sum(int(array.nbytes) for array in arrays))
     stores = [Scratch(array, chunk) for array, chunk in zip(arrays, chunks, strict=True)]
     try:
-        compute(stage, da.store(arrays, [s.array for s in stores], lock=False, compute=False))
+        targets: list[Any] = [s.array for s in stores]
+        compute(stage, da.store(arrays, targets, lock=False, compute=False))
     except BaseException as error:
         for unfinished in stores:
             unfinished.delete()
         if isinstance(error, OSError):
             raise InputError(
-                f"{scratch_folder()} could not be written: {error.strerror}. Make room, or set TMPDIR to another disk."
+                f"{scratch_folder()} could not be written: {error.strerror}. "
+                "Make room, or set TMPDIR to another disk."
             ) from error
         raise
     return stores

@@ -27,7 +27,8 @@ def plane_folder(path: Path) -> Path | None:
     )
     if len(planes) > 1:
         raise InputError(
-            f"{path} holds several suite2p planes: {listed(p.name for p in planes)}. Give one plane's folder."
+            f"{path} holds several suite2p planes: {listed(p.name for p in planes)}. "
+            "Give one plane's folder."
         )
     return planes[0] if planes else None
 
@@ -46,7 +47,8 @@ def read_suite2p_rois(folder: Path, shape: Shape | None) -> RoiSet:
         stored = (int(options["Ly"]), int(options["Lx"])) if "Ly" in options else None
         if shape and stored and shape != stored:
             raise InputError(
-                f"{folder} has ROIs for frames of {stored}, but the movie's are {shape}. Give the movie that suite2p analysed."
+                f"{folder} has ROIs for frames of {stored}, but the movie's are {shape}. "
+                "Give the movie that suite2p analysed."
             )
         height, width = (
             shape

@@ -9,6 +9,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -112,14 +113,14 @@ def read_table(path: Path) -> Table:
                 f"{path}, line {line}: {len(cells)} cells where the table has {width} columns "
                 f"({listed(cells, 3)}). Give every row the same cells, and remove any other rows."
             )
-    cells = np.array([cells[:width] for _, cells in body], object)
+    grid = np.array([cells[:width] for _, cells in body], object)
     names = header or [""] * width
-    used = [i for i in range(width) if names[i] or any(cells[:, i])]
+    used = [i for i in range(width) if names[i] or any(grid[:, i])]
     return Table(
         path,
         [names[i] or ("" if header else str(n + 1)) for n, i in enumerate(used)],
         bool(header),
-        cells[:, used],
+        grid[:, used],
         np.array([line for line, _ in body]),
         rows[-len(body) - 1][0] + 1 if header else 1,
         text.count("\n") + (not text.endswith("\n")),
@@ -146,12 +147,12 @@ def _decode(path: Path) -> str:
         warn(f"{path} is not UTF-8, so accented names may be misspelt. Save it as CSV UTF-8.")
     for odd, usual in [("\r\n", "\n"), ("\r", "\n"), ("−", "-"), ("\xa0", " ")]:
         text = text.replace(odd, usual)
-    return re.sub("[\ufeff\u200b\x1a]", "", text)
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a]", "", text))
 
 
 def _split(text: str) -> list[Row]:
     """The rows that are neither empty nor comments."""
-    text = re.sub(r'^("?sep=.|#(?!N/A)).*$', "", text, flags=re.MULTILINE | re.IGNORECASE)
+    text = re.sub(r'^("?sep=.|#[ #]).*$', "", text, flags=re.MULTILINE | re.IGNORECASE)
     lines = [
         re.sub(r'"[^"]*"', "q", line.strip(" "))
         for line in text.split("\n", 200)[:200]
@@ -204,6 +205,11 @@ def _find_header(rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
         return all(map(is_number, values)) and bool(values or is_missing(cells[0]))
 
     start = next((i for i, (_, cells) in enumerate(rows[:50]) if is_data(cells)), 1)
+    # A first value with a typing error, or a row of units, must not pass for the header above it.
+    for i, (_, cells) in enumerate(rows[:start]):
+        if len(cells) == width > 1 and all(cells) and not any(map(is_number, cells)):
+            start = i + 1
+            break
     if start == 0 and rows[0][1][:2] == ["", "0"] and rows[1:] and rows[1][1][0]:
         start = 1  # as pandas writes unnamed columns: ",0,1,2"
     return (rows[start - 1][1] if start else None), rows[start:]

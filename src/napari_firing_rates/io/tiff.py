@@ -69,7 +69,8 @@ def explained(path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         raise InputError(
-            f"{path} cannot be read: {error.strerror or error}. Check that it is whole and still there."
+            f"{path} cannot be read: {error.strerror or error}. "
+            "Check that it is whole and still there."
         ) from error
     except Exception as error:
         raise InputError(
@@ -107,7 +108,8 @@ def scan(
         samples, depth, height, width, colours = first.shaped
         if colours > 1 or first.dtype is None or first.dtype.kind not in "iuf":
             raise InputError(
-                f"{path} holds colour or two-tone images, not fluorescence values. Export the recording as a greyscale stack."
+                f"{path} holds colour or two-tone images, not fluorescence values. "
+                "Export the recording as a greyscale stack."
             )
         dtype = first.dtype.newbyteorder(tiff.byteorder)
         per_page, frame_bytes = samples * depth, height * width * dtype.itemsize
@@ -117,7 +119,8 @@ def scan(
             <= (min(size, MAX_FRAME_BYTES) if first.is_final else MAX_FRAME_BYTES)
         ):
             raise InputError(
-                f"{path} claims pages of {first.shape} pixels, more than it holds or over the limit of 1 GiB. It is damaged or cut short; copy it again."
+                f"{path} claims pages of {first.shape} pixels, more than it holds or over the "
+                "limit of 1 GiB. It is damaged or cut short; copy it again."
             )
         pages = _walk(tiff, path, note)
         listed = len(pages.starts) * per_page
@@ -167,7 +170,8 @@ def _walk(tiff: tifffile.TiffFile, path: Path, note: Callable[[Any], Any] | None
     first, file, layout = tiff.pages.first, tiff.filehandle, tiff.tiff
     order: Any = "little" if tiff.byteorder == "<" else "big"
     mapped, offset, visited = first.is_final, first.offset, set()
-    rows, notes = [], []
+    rows: list[tuple[int, int, int]] = []
+    notes: list[Any] = []
     while 0 < offset < file.size and offset not in visited:
         visited.add(offset)
         file.seek(offset)
@@ -185,7 +189,8 @@ def _walk(tiff: tifffile.TiffFile, path: Path, note: Callable[[Any], Any] | None
         if not (rows and page.is_reduced):  # a thumbnail
             if (page.shaped, page.dtype) != (first.shaped, first.dtype):
                 raise InputError(
-                    f"Page {len(visited)} of {path} is {page.shape} {page.dtype}, but page 1 is {first.shape} {first.dtype}. Export the movie's frames alone."
+                    f"Page {len(visited)} of {path} is {page.shape} {page.dtype}, but page 1 is "
+                    f"{first.shape} {first.dtype}. Export the movie's frames alone."
                 )
             mapped = mapped and page.is_final
             rows.append(

@@ -69,7 +69,8 @@ def _mat_variable(path: Path, variable: str | None) -> np.ndarray:
         return arrays[variable or next(iter(arrays))]
     found = listed((f"{name} {array.shape}" for name, array in arrays.items()), 20) or "none"
     raise InputError(
-        f"{path} holds these arrays of numbers: {found}. Name the traces with variable= or --variable."
+        f"{path} holds these arrays of numbers: {found}. "
+        "Name the traces with variable= or --variable."
     )
 
 
@@ -91,7 +92,8 @@ def _from_array(array: np.ndarray, path: Path, time_axis: int | None) -> xr.Data
             steps[1 - time_axis] < 0.7 * steps[time_axis] or len(set(values.shape)) == 1
         ):
             warn(
-                f"{path} has the shape {values.shape}, and axis {time_axis} is taken as time, but that is in doubt. Say which with time_axis= or --time-axis."
+                f"{path} has the shape {values.shape}, and axis {time_axis} is taken as time, but "
+                "that is in doubt. Say which with time_axis= or --time-axis."
             )
     values = values.T if time_axis else values
     return xr.DataArray(values, {"roi": np.arange(values.shape[1])}, ("time", "roi"))
@@ -107,7 +109,8 @@ def _from_table(table: Table, time_axis: int | None) -> xr.DataArray:
         counting = [_counts_up(column) for column in traces.values.T[:2]]
         if counting == [True, False]:
             warn(
-                f"The first trace of {table.path} rises evenly, so it is taken for frame numbers or times and left out."
+                f"The first trace of {table.path} rises evenly, so it is taken for frame numbers "
+                "or times and left out."
             )
             return traces[:, 1:].assign_coords(roi=np.arange(traces.shape[1] - 1))
         return traces
@@ -136,7 +139,8 @@ def _from_table(table: Table, time_axis: int | None) -> xr.DataArray:
         columns = means
     if not columns:
         raise InputError(
-            f"{table.path} has no column of traces, only {listed(table.names)}. Choose another file."
+            f"{table.path} has no column of traces, only {listed(table.names)}. "
+            "Choose another file."
         )
     if len({name for name, _ in columns}) < len(columns):
         raise InputError(f"{table.path} has two columns of the same name. Give each ROI its own.")
@@ -146,7 +150,8 @@ def _from_table(table: Table, time_axis: int | None) -> xr.DataArray:
         and not _counts_up(table.numbers(columns[1][1]))
     ):
         warn(
-            f"Column {columns[0][0]!r} of {table.path} rises evenly, so it is left out. If it holds seconds, name it time."
+            f"Column {columns[0][0]!r} of {table.path} rises evenly, so it is left out. "
+            "If it holds seconds, name it time."
         )
         columns = columns[1:]
     values = np.column_stack([table.numbers(i) for _, i in columns])
@@ -159,7 +164,8 @@ def _from_table(table: Table, time_axis: int | None) -> xr.DataArray:
     if not times:
         if np.any(np.diff(table.lines) > 1) and len(table.names) == 1:
             warn(
-                f"{table.path} has empty lines, which are skipped. If they are missing frames, write NaN there."
+                f"{table.path} has empty lines, which are skipped. "
+                "If they are missing frames, write NaN there."
             )
         return traces
     time = table.numbers(times[0]) / (1000 if _MILLISECONDS.fullmatch(names[times[0]]) else 1)

@@ -1,5 +1,6 @@
 """What the three estimators' widgets have in common: running, saving and repeating."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -66,9 +67,9 @@ class AnalysisPanel(Panel):
         )
         inputs.connect()
 
+    @abstractmethod
     def settings(self) -> tuple[Settings, xr.DataArray]:
         """What the controls say, and the recording. Each widget adds its own options."""
-        raise InputError("This widget has no estimator.")
 
     def regions(self, recording: xr.DataArray) -> Callable[[], RoiSet] | None:
         return self.inputs.regions() if recording.ndim > 2 else None
@@ -111,6 +112,7 @@ class AnalysisPanel(Panel):
 
     def save(self, path: Path) -> None:
         result = self.result
+        assert result is not None
         self.start(lambda job: fr.save(result, path, overwrite=True), lambda _: f"Saved {path}.")
 
     def save_settings(self, path: Path) -> None:

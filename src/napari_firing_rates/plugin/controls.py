@@ -50,7 +50,7 @@ class Number(widgets.LineEdit):
 def menu(
     label: str, tooltip: str, choices: Iterable[Any] | Callable[..., Any] | dict[str, Any]
 ) -> widgets.ComboBox:
-    """A drop-down list that stays narrow however long its entries are. A dict maps text to value."""
+    """A drop-down list that stays narrow whatever it holds. A dict maps text to value."""
     options = list(choices.items()) if isinstance(choices, dict) else choices
     box = widgets.ComboBox(label=label, tooltip=tooltip, choices=options)
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
@@ -64,7 +64,7 @@ def button(text: str, tooltip: str, action: Callable[[], Any]) -> widgets.PushBu
     return pushed
 
 
-def file_field(label: str, tooltip: str, mode: str = "r") -> widgets.FileEdit:
+def file_field(label: str, tooltip: str, mode: Any = "r") -> widgets.FileEdit:
     field = widgets.FileEdit(label=label, tooltip=tooltip, mode=mode, nullable=True)
     field.choose_btn.text = "…"
     for part in (field.line_edit, field.choose_btn):
@@ -98,8 +98,9 @@ def folded(title: str, content: widgets.Container) -> QCollapsible:
     section = QCollapsible(title, expandedIcon="▼", collapsedIcon="▶")
     section.toggleButton().setToolTip(f"Show or hide: {title.lower()}.")
     section.setDuration(0)
-    section.layout().setContentsMargins(0, 0, 0, 0)
-    section.content().layout().setContentsMargins(0, 0, 0, 0)
+    for layout in (section.layout(), section.content().layout()):
+        if layout is not None:
+            layout.setContentsMargins(0, 0, 0, 0)
     section.addWidget(content.native)
     return section
 

@@ -39,7 +39,8 @@ class DirectWidget(AnalysisPanel):
         )
         self.stimulus = file_field(
             "Stimulus",
-            "A table with a row per frame, or with onset, duration and value. For receptive fields, a TIFF with an image per frame.",
+            "A table with a row per frame, or with onset, duration and value. "
+            "For receptive fields, a TIFF with an image per frame.",
         )
         self.column = menu(
             "Column",
@@ -118,7 +119,7 @@ class DirectWidget(AnalysisPanel):
 
     def _offer_stimulus(self) -> None:
         if self.inputs.recording.value is not None and (stimulus := self.inputs.source().stimulus):
-            self.stimulus.value = stimulus
+            self.stimulus.value = Path(stimulus)
 
     def _list_columns(self) -> None:
         path, self._columns = Path(path_in(self.stimulus) or ""), []
@@ -159,9 +160,13 @@ class DirectWidget(AnalysisPanel):
         return settings, recording
 
     def summary(self, result: xr.Dataset) -> str:
-        text = f"Done: {int((result.p_value < 0.05).sum())} of {result.sizes['roi']} ROIs are tuned (p < 0.05, uncorrected)."
+        tuned = int((result.p_value < 0.05).sum())
+        text = f"Done: {tuned} of {result.sizes['roi']} ROIs are tuned (p < 0.05, uncorrected)."
         if assumed := int((~result.amplitude_determined & result.amplitude.notnull()).sum()):
-            text += f" For {assumed}, the size of a spike is assumed, so spikes/s may be off by a factor of two or more."
+            text += (
+                f" For {assumed}, the size of a spike is assumed, so spikes/s may be off by a "
+                "factor of two or more."
+            )
         return text
 
 

@@ -1,4 +1,4 @@
-"""The controls for the recording and its ROIs. Each widget has its own, kept in step with the rest."""
+"""The controls for the recording and its ROIs. Each widget's are kept in step with the rest."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -85,7 +85,7 @@ class Inputs:
         self.baseline_rows = [self.values, self.window, self.percentile, self.offset]
 
     def connect(self) -> None:
-        """Call once the controls are laid out, since hiding one before would open it as a window."""
+        """Call once the controls are laid out, or showing one would open it as a window."""
         self._shared = {
             name: getattr(self, name)
             for name in (
@@ -242,7 +242,7 @@ class Inputs:
             | ({"frame_rate": source.typed_rate} if source.typed_rate is not None else {}),
             select=source.registered
             or {
-                dim: getattr(self, dim).value
+                str(dim): getattr(self, dim).value
                 for dim in ("plane", "channel")
                 if dim in source.data.dims
             },

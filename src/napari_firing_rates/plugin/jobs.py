@@ -75,7 +75,7 @@ class Job:
         except InputError as error:
             message = str(error)
         except MemoryError:
-            message = "The computer ran out of memory. Use fewer frames or pixels, or close other programs."
+            message = "The computer ran out of memory. Use fewer frames or pixels."
         except Exception as error:
             if not self._stop.is_set():
                 logging.getLogger(__name__).exception("A run failed")

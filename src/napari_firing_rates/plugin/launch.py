@@ -34,7 +34,10 @@ def window_problem() -> str | None:
             ),
             "it crashed",
         )
-        return f"Qt did not start ({said.strip()}). Install the extra [all], and on Linux the libraries that the README lists."
+        return (
+            f"Qt did not start ({said.strip()}). Install the extra [all], and on Linux the "
+            "libraries that the README lists."
+        )
     return None
 
 

@@ -15,7 +15,7 @@ from .recordings import KEY, LayerData, contrast_limits
 
 
 def show(result: xr.Dataset, viewer: Any, *, like: Any = None) -> list[Any]:
-    """Add a result's layers and plots to a napari viewer, as its widget would, and return the layers.
+    """Add a result's layers and plots to a viewer, as its widget would; return the layers.
 
     Showing a new result of the same kind, from the same recording, updates them.
 
@@ -95,7 +95,7 @@ def _image(
     signed: bool = False,
     **look: Any,
 ) -> LayerData:
-    about = {
+    about: dict[str, Any] = {
         "name": f"{name} ({units})" if units else name,
         "colormap": "PiYG" if signed else "magma",
         "rgb": False,
@@ -107,7 +107,8 @@ def _image(
 def _rate_movie(result: xr.Dataset, place: Placement) -> LayerData:
     movie = rate_movie(result)
     assert movie is not None
-    # A preview computes what it shows, so its limits come from one block; a stored movie's from many.
+    # A preview computes what it shows, so its limits come from one block; a stored movie's from
+    # many.
     frames = np.linspace(0, len(movie) - 1, 24).astype(int)
     sample = (
         movie[: movie.chunksize[0] : 4, ::2, ::2]

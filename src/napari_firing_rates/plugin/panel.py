@@ -36,7 +36,8 @@ class Panel(widgets.Container):
         self.cancel_button.enabled = False
         self._status = QLabel(wordWrap=True, textFormat=Qt.TextFormat.RichText)
         self._status.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self._bar = QProgressBar(visible=False)
+        self._bar = QProgressBar()
+        self._bar.hide()
 
     def action(self, text: str, tooltip: str, start: Callable[[], Any]) -> widgets.PushButton:
         """A button whose bad input becomes a message, and that rests while work is in progress."""
@@ -56,9 +57,9 @@ class Panel(widgets.Container):
         for part in [main.native, *self._sections.values(), self._status]:
             column.addWidget(part)
         column.addStretch()
-        self._scroll = QScrollArea(
-            widgetResizable=True, frameShape=QFrame.Shape.NoFrame, minimumWidth=335
-        )
+        self._scroll = QScrollArea(widgetResizable=True)
+        self._scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self._scroll.setMinimumWidth(335)
         self._scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._scroll.setWidget(page)
         self._forms = [main, *sections.values(), *(row(*buttons) for buttons in footer)]

@@ -47,12 +47,12 @@ class PlotDock(QWidget):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__()
         self.workspace, self.drawn = workspace, figures.Drawn([], None)
-        self.picker = QComboBox(
-            toolTip="The ROI to plot. Or click one in the image or the heat map."
-        )
+        self.picker = QComboBox()
+        self.picker.setToolTip("The ROI to plot. Or click one in the image or the heat map.")
         self.caption = QLabel()
         self.caption.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        save = QPushButton("Save plot…", toolTip="Save these plots as PNG or SVG.")
+        save = QPushButton("Save plot…")
+        save.setToolTip("Save these plots as PNG or SVG.")
         self.canvas = FigureCanvasQTAgg(Figure(layout="constrained"))
         self.canvas.setMinimumHeight(170)
         self.canvas.setToolTip("Click to go to a moment. Scroll to zoom in time.")
@@ -118,7 +118,7 @@ class PlotDock(QWidget):
             self.canvas.draw()
 
     def _time_axis(self) -> tuple[int, float, float] | None:
-        """The viewer's time axis, and there the position of the result's frame 0 and a frame's length."""
+        """The viewer's time axis; and on it, where the result starts and how long a frame is."""
         viewer, result, layer = self.workspace.viewer, self.workspace.result, self.workspace.clock
         if result is None or viewer.dims.ndim < 3:
             return None

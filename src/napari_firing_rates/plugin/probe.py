@@ -186,7 +186,7 @@ class Probe:
 
 def _region_dff(settings: Settings, recording: xr.DataArray, region: RoiSet) -> xr.DataArray:
     """The region's mean goes through the movie's preparation, as a movie of one pixel."""
-    picked = (
+    picked: dict[str, Any] = (
         {}
         if settings.motion
         else {name: settings.select.get(name) for name in ("plane", "channel")}

@@ -151,7 +151,8 @@ class RecordingWidget(Panel):
                 viewer.layers.remove(about["name"])
             self._workspace.clock = viewer.add_image(data, **about | where)
             self._workspace.plot(_shifts(steady))
-            return f"Done: shifts of up to {np.hypot(steady.shift_y, steady.shift_x).max().item():.1f} pixels, and {int(steady.bad_frame.sum())} bad frames."
+            most, bad = np.hypot(steady.shift_y, steady.shift_x).max(), int(steady.bad_frame.sum())
+            return f"Done: shifts of up to {most.item():.1f} pixels, and {bad} bad frames."
 
         self._run("steady", "fr.correct_motion", done)
 
@@ -180,7 +181,8 @@ class RecordingWidget(Panel):
         where = Placement.of(self.inputs.recording.value).still(xr.Dataset())
 
         def add(rois: Any) -> str:
-            # Labels cannot overlap, so the exact ROIs are kept too, and used until the layer is edited.
+            # Labels cannot overlap, so the exact ROIs are kept too, and used until the layer is
+            # edited.
             labels = rois.labels()
             about = {"roi_names": dict(enumerate(rois.names, 1)), "exact_rois": rois}
             self._workspace.viewer.add_labels(

@@ -84,7 +84,7 @@ def is_recording(layer: Any) -> bool:
 
 
 def leading_axes(layer: Any) -> list[str]:
-    """The names of a movie layer's axes before y and x. Unless one is labelled, the longest is time."""
+    """The names of a layer's axes before y and x. Unless one is labelled, the longest is time."""
     if {"time"} <= set(layer.axis_labels[:-2]) <= {"time", "plane", "channel"}:
         return list(layer.axis_labels[:-2])
     shape = (layer.data[0] if layer.multiscale else layer.data).shape[:-2]
@@ -105,7 +105,8 @@ def source_of(layer: Any) -> Source:
     array = array.data if isinstance(array, xr.DataArray) else array
     if array.ndim > 5:
         raise InputError(
-            f"The layer {layer.name} has {array.ndim} axes. Use one with time, y and x, and at most planes and channels."
+            f"The layer {layer.name} has {array.ndim} axes. "
+            "Use one with time, y and x, and at most planes and channels."
         )
     data = labelled(
         xr.DataArray(blocks.lazy(array), dims=(*leading_axes(layer), "y", "x")).rename(None),

@@ -63,7 +63,8 @@ def capture(layer: Any, movie: Any, shape: Shape, world_units: Any) -> Callable[
         i + 1 for i, vertices in enumerate(drawn) if np.any(np.ptp(vertices[:, :-2], axis=0) > 1e-3)
     ]:
         raise InputError(
-            f"{source}: shapes {listed(sideways)} were drawn along time or depth. Delete them, and draw in the y–x view."
+            f"{source}: shapes {listed(sideways)} were drawn along time or depth. "
+            "Delete them, and draw in the y–x view."
         )
     titles: list[Any] = list(range(1, len(drawn) + 1))
     if "name" in layer.features and layer.features["name"].astype(str).is_unique:
@@ -74,7 +75,8 @@ def capture(layer: Any, movie: Any, shape: Shape, world_units: Any) -> Callable[
             name for name, kind in zip(titles, kinds, strict=True) if kind in ("line", "path")
         ]:
             warn(
-                f"{source}: these shapes are lines, which have no area, and are left out: {listed(lines)}."
+                f"{source}: these shapes are lines, which have no area, and are left out: "
+                f"{listed(lines)}."
             )
         placed = (vertices[:, -2:] @ matrix[:2, :2].T + matrix[:2, 2] for vertices in drawn)
         rois = [

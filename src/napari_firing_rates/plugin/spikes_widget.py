@@ -39,4 +39,5 @@ class SpikesWidget(AnalysisPanel):
         return settings, recording
 
     def summary(self, result: xr.Dataset) -> str:
-        return f"Done: {result.sizes['roi']} ROIs, at {float(result.rate.mean()):.2g} {result.rate.attrs['units']} on average. Click one to plot it."
+        mean = f"{float(result.rate.mean()):.2g} {result.rate.attrs['units']}"
+        return f"Done: {result.sizes['roi']} ROIs, at {mean} on average. Click one to plot it."

@@ -1,6 +1,7 @@
 """The wide-field widget's section for maps and region traces of the last rate movie."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -66,7 +67,7 @@ class Maps:
         if self.widget.inputs.recording.value is not None and (
             events := self.widget.inputs.source().stimulus
         ):
-            self.events.value = events
+            self.events.value = Path(events)
 
     def make(self) -> None:
         if self._last is None:

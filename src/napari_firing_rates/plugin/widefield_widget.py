@@ -56,7 +56,8 @@ class WidefieldWidget(AnalysisPanel):
         )
         self.lights = menu(
             "Haemodynamics",
-            "Correct with interleaved 405 nm frames. The frame rate is then the camera's, unless the file has two channels.",
+            "Correct with interleaved 405 nm frames. "
+            "The frame rate is then the camera's, unless the file has two channels.",
             _LIGHTS,
         )
         self.binning = widgets.SpinBox(
@@ -128,7 +129,8 @@ class WidefieldWidget(AnalysisPanel):
     ) -> xr.Dataset:
         if dff.ndim < 3:
             return pipeline.estimate(settings, dff).assign(dff=dff)
-        # Only the smooth method can give any frame without reading all, so it previews the others too.
+        # Only the smooth method can give any frame without reading all, so it previews the others
+        # too.
         own = (settings.options["method"], settings.options["zero"]) == ("smooth", "baseline")
         known = {name: settings.options[name] for name in ("tau", "indicator")}
         quick = pipeline.estimate(settings, dff) if own else fr.deconvolve_widefield(dff, **known)
@@ -145,7 +147,8 @@ class WidefieldWidget(AnalysisPanel):
     def summary(self, result: xr.Dataset) -> str:
         text = f"Done, with τ = {result.attrs['tau']:.3g} s and λ = {result.attrs['penalty']:.3g}."
         if "calcium_frame" in result.attrs:
-            text += f" The 470 nm frames are the {['first', 'second'][result.attrs['calcium_frame']]} of each pair."
+            which = ["first", "second"][result.attrs["calcium_frame"]]
+            text += f" The 470 nm frames are the {which} of each pair."
         if result.rate.ndim == 3:
             self.movie = result
             self.maps.follow(

@@ -32,10 +32,12 @@ class Workspace:
         viewer.mouse_drag_callbacks.append(self._on_press)
         viewer.layers.selection.events.active.connect(self._on_active)
         viewer.dims.events.current_step.connect(self._on_step)
+        if hasattr(viewer, "window"):
+            viewer.update_console({"fr": fr})
 
     @classmethod
     def of(cls, viewer: Any) -> "Workspace":
-        """It lives in the viewer's list of mouse callbacks, and so exactly as long as the viewer."""
+        """It lives in the viewer's mouse callbacks, and so exactly as long as the viewer."""
         viewer = getattr(viewer, "__wrapped__", viewer)
         owners = (getattr(callback, "__self__", None) for callback in viewer.mouse_drag_callbacks)
         return next((owner for owner in owners if isinstance(owner, cls)), None) or cls(viewer)
@@ -77,7 +79,7 @@ class Workspace:
             self.plot(result)
         if hasattr(self.viewer, "window"):
             self.viewer.update_console(
-                {"fr": fr, "result": result, f"result_{result.attrs['estimator']}": result}
+                {"result": result, f"result_{result.attrs['estimator']}": result}
             )
         return shown
 

@@ -18,6 +18,7 @@ def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
         napari_write_image(path, data, attributes)
     else:
         raise InputError(
-            f"The layer {attributes['name']} shows no firing-rate result. Select one that does, or another file type."
+            f"The layer {attributes['name']} shows no firing-rate result. "
+            "Select one that does, or another file type."
         )
     return [path]

@@ -94,7 +94,7 @@ def _relative(
     bin_frames = max(1, min(round(frame_rate), int(min(window * frame_rate, frames)) // 20))
     bin_spans = blocks.spans(frames, bin_frames)
     centres = (np.sum(bin_spans, axis=1) - 1) / 2
-    groups = blocks.spans(frames, bin_frames * max(1, raw.chunksize[0] // bin_frames))
+    groups = blocks.spans(frames, bin_frames * max(1, blocks.block_length(raw) // bin_frames))
     bins = blocks.gather(raw, groups).map_blocks(
         partial(_bin_block, size=bin_frames, offset=offset, dtype=dtype),
         chunks=(tuple(-((a - b) // bin_frames) for a, b in groups), *raw.chunks[1:]),
@@ -136,7 +136,8 @@ def _relative_block(
     position: np.ndarray, block: np.ndarray, levels: np.ndarray, offset: float
 ) -> np.ndarray:
     out = np.empty(block.shape, levels.dtype)
-    _divide(*map(blocks.as_columns, (block, levels, out)), position, out.dtype.type(offset))
+    frames, near, target = map(blocks.as_columns, (block, levels, out))
+    _divide(frames, near, target, position, out.dtype.type(offset))
     return out
 
 

@@ -19,7 +19,8 @@ def correct_haemodynamics(
 ) -> xr.DataArray:
     """ΔF/F of the 470 nm frames, less what each pixel's 405 nm ΔF/F explains.
 
-    It reads the movie twice, to tell the frames apart and to fit the regression. The result is lazy.
+    It reads the movie twice, to tell the frames apart and to fit the regression. The result is
+    lazy.
 
     Parameters
     ----------
@@ -43,7 +44,8 @@ def correct_haemodynamics(
         frames, frame_rate = frames.rechunk({1: -1}).reshape(-1, *series.shape[2:]), 2 * frame_rate
     elif series.ndim != 3:
         raise InputError(
-            f"movie has the sizes {dict(series.sizes)}. Give one plane, with two channels or with alternating frames."
+            f"movie has the sizes {dict(series.sizes)}. "
+            "Give one plane, with two channels or with alternating frames."
         )
     (brightness,) = compute("Telling the lights apart", _brightness(frames))
     slots = _slots(brightness)
@@ -92,14 +94,16 @@ def _brightness(frames: da.Array) -> da.Array:
 def _slots(brightness: np.ndarray) -> np.ndarray:
     """For each exposure, the frame that holds it, or −1 where the camera lost one.
 
-    A lost frame shows as two frames in a row under the same light, after which the order is swapped.
+    A lost frame shows as two frames in a row under the same light, after which the order is
+    swapped.
     """
     frames = np.arange(len(brightness))
     steps = np.diff(brightness) * (-1.0) ** frames[:-1]
     typical = np.median(np.abs(steps))
     if typical < 3 * np.median(np.abs(brightness[2:] - brightness[:-2])) or typical == 0:
         warn(
-            "The frames barely alternate in brightness, so a lost frame would go unnoticed. Check that the movie really interleaves two lights."
+            "The frames barely alternate in brightness, so a lost frame would go unnoticed. "
+            "Check that the movie really interleaves two lights."
         )
         return frames
     phase = ndimage.median_filter(np.sign(steps) * (np.abs(steps) > typical / 3), 5, mode="mirror")
@@ -110,14 +114,15 @@ def _slots(brightness: np.ndarray) -> np.ndarray:
     lost = [near.start + int(np.argmin(np.abs(steps[near]))) + 1 for near in around]
     if lost:
         warn(
-            f"The two lights swap at frame {listed(lost)}, so the camera lost a frame there. A missing frame is put in its place."
+            f"The two lights swap at frame {listed(lost)}, so the camera lost a frame there. "
+            "A missing frame is put in its place."
         )
     return np.insert(frames, lost, -1)
 
 
 def _picked(frames: da.Array, index: np.ndarray) -> da.Array:
     """The frames at rising positions, with NaN frames for −1."""
-    spans = blocks.spans(len(index), max(1, frames.chunksize[0] // 2))
+    spans = blocks.spans(len(index), max(1, blocks.block_length(frames) // 2))
     filled = np.maximum.accumulate(np.maximum(index, 0))
     windows = [(int(filled[a]), int(filled[b - 1]) + 1) for a, b in spans]
     picks = [np.where(index[a:b] < 0, -1, index[a:b] - filled[a]) for a, b in spans]

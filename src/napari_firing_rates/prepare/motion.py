@@ -55,7 +55,8 @@ def correct_motion(movie: Any, *, max_shift: float | None = None) -> xr.DataArra
     bad = poor | (np.abs(shifts).max(axis=1) > reach - 0.5)
     if bad.any():
         warn(
-            f"{bad.sum()} of {len(bad)} frames match the others poorly or moved over {reach} pixels, and are marked as bad: {listed(np.flatnonzero(bad))}."
+            f"{bad.sum()} of {len(bad)} frames match the others poorly or moved over {reach} "
+            f"pixels, and are marked as bad: {listed(np.flatnonzero(bad))}."
         )
     by_block = [shifts[start:stop] for start, stop in blocks.block_spans(frames)]
     meta = np.empty((0, 0, 0), np.float32)

@@ -54,7 +54,8 @@ def select(
         return movie
     if movie.ndim < 3 or count("binning", binning) > min(movie.shape[-2:]):
         raise InputError(
-            f"movie has the shape {movie.shape}, which cannot be masked or binned by {binning}. Pass a movie, and a smaller binning."
+            f"movie has the shape {movie.shape}, which cannot be masked or binned by {binning}. "
+            "Pass a movie, and a smaller binning."
         )
     shape = (movie.shape[-2], movie.shape[-1])
     keep = np.ones(shape, bool) if mask is None else as_roiset(mask, shape, "mask").labels() > 0

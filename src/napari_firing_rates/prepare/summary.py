@@ -17,7 +17,8 @@ _NEIGHBOURS = ((0, 1), (1, -1), (1, 0), (1, 1))  # with their mirror images, all
 def summary_images(movie: Any) -> xr.Dataset:
     """The ``mean``, ``maximum`` and local ``correlation`` images of a movie, from one pass.
 
-    The correlation is each pixel's with its eight neighbours, averaged. Active cells stand out in it.
+    The correlation is each pixel's with its eight neighbours, averaged. Active cells stand out in
+    it.
     """
     movie = single_plane(movie)
     frames = blocks.lazy(movie.data)

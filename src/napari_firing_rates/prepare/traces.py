@@ -43,7 +43,8 @@ def extract_traces(
     means, clipped = _means(movie.data, rois.pixels + (surrounds(rois) if neuropil else []))
     if (saturated := clipped[: len(rois)]).any():
         warn(
-            f"These ROIs have saturated pixels, so their largest transients are cut off: {listed(np.array(rois.names)[saturated])}."
+            "These ROIs have saturated pixels, so their largest transients are cut off: "
+            f"{listed(np.array(rois.names)[saturated])}."
         )
     values = means[:, : len(rois)] - neuropil * means[:, len(rois) :] if neuropil else means
     coords = {name: c for name, c in movie.coords.items() if set(c.dims) <= {"time"}}

@@ -27,7 +27,7 @@ def fluorescence(
 def stimulus_sequence(
     values: np.ndarray, repeats: int, on: int, off: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A value for each frame: every stimulus in shuffled order for ``on`` frames, after ``off`` of NaN."""
+    """By frame: each stimulus, in shuffled order, for ``on`` frames after ``off`` of NaN."""
     shown = np.concatenate([rng.permutation(values) for _ in range(repeats)])
     return np.where(np.arange(off + on) >= off, shown[:, None], np.nan).ravel()
 

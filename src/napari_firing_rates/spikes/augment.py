@@ -51,6 +51,26 @@ def degraded(recording: Recording, rng: np.random.Generator, *, resampled: bool)
     return Recording(dff, frame_rate, spikes)
 
 
+def idealised(recording: Recording, rng: np.random.Generator) -> Recording:
+    """A simulated, linear indicator with random kinetics, on the same spikes or as many at random.
+
+    Real neurons alone teach a model their own delay and burstiness, and it then mistimes and
+    overcounts anything that is faster or more regular.
+    """
+    seconds, frame_rate = len(recording.dff) / recording.frame_rate, 120.0
+    spikes = recording.spikes
+    if rng.random() < 0.7:
+        spikes = rng.uniform(0, seconds, rng.poisson(seconds * np.exp(rng.uniform(-1.5, 1.5))))
+    rise, tau, amplitude, noise = np.exp(
+        rng.uniform(np.log([0.002, 0.2, 0.1, 0.1]), np.log([0.06, 1.5, 1.0, 1.5]))
+    )
+    frames = round(seconds * frame_rate)
+    dff = amplitude * recording._replace(frame_rate=frame_rate, spikes=spikes).counts(1, frames)
+    rising, falling = np.exp(-1 / (np.array([rise, tau]) * frame_rate))
+    dff = signal.lfilter([1 - rising], np.poly([rising, falling]), dff)
+    return Recording(dff, frame_rate, spikes).noisier(noise, rng)
+
+
 def random_tags(neuron: Neuron, tags: list[str], rng: np.random.Generator) -> np.ndarray:
     """Which of the tags a user might have given: often none."""
     indicator = neuron.indicator if rng.random() < 0.35 else None

@@ -65,7 +65,8 @@ def evaluate(
         )
         if not 2 <= count("folds", folds) <= groups.max() + 1:
             raise InputError(
-                f"folds is {folds}, but the ground truth has {groups.max() + 1} {by}s. Give 2 or more, up to that many."
+                f"folds is {folds}, but the ground truth has {groups.max() + 1} {by}s. "
+                "Give 2 or more, up to that many."
             )
         counts = [(np.empty(0), np.empty(0))] * len(neurons)
         for fold in range(folds):
@@ -83,7 +84,8 @@ def _unseen(neurons: list[Neuron], trained_on: set[str]) -> list[Neuron]:
     seen = [neuron.name for neuron in neurons if fingerprint(neuron) in trained_on]
     if len(seen) == len(neurons):
         raise InputError(
-            "The model was trained on all of these neurons, so its scores would flatter it. Use others, or cross-validate with folds= or --folds."
+            "The model was trained on all of these neurons, so its scores would flatter it. "
+            "Use others, or cross-validate with folds= or --folds."
         )
     if seen:
         warn(f"The model was trained on these neurons, so they are left out: {listed(seen)}.")
@@ -105,7 +107,8 @@ def binned_counts(
         )
         if len(true) < 2:
             raise InputError(
-                f"{neuron.name} is too short for bins of {width:g} s, with 1.5 s left out at each end. Leave it out."
+                f"{neuron.name} is too short for bins of {width:g} s, with 1.5 s left out at each "
+                "end. Leave it out."
             )
         counts.append((estimate, true))
     return counts

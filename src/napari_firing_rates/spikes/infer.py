@@ -82,7 +82,8 @@ def infer_spikes(
         )
     if (empty := np.isnan(rate).all(axis=0).ravel()).any():
         warn(
-            f"These ROIs are constant, or have under {MIN_FRAMES} frames a trial, so their rates are NaN: {roi_names(traces, empty)}."
+            f"These ROIs are constant, or have under {MIN_FRAMES} frames a trial, so their rates "
+            f"are NaN: {roi_names(traces, empty)}."
         )
     if trained:
         _check_range(trained, traces, frame_rate, levels, indicator)
@@ -144,15 +145,18 @@ def _check_range(
     low, high = model.frame_rates
     if not low / 1.05 <= frame_rate <= high * 1.05:
         warn(
-            f"The frame rate is {frame_rate:g} Hz, and the model was trained on {low:.3g} to {high:.3g} Hz. Its rates may be wrong."
+            f"The frame rate is {frame_rate:g} Hz, and the model was trained on {low:.3g} to "
+            f"{high:.3g} Hz. Its rates may be wrong."
         )
     if (noisy := levels > model.noise_limit).any():
         warn(
-            f"These ROIs are noisier than what the model was trained on ({model.noise_limit:g}% ΔF/F per √Hz), so their rates may be wrong: {roi_names(traces, noisy)}."
+            f"These ROIs are noisier than what the model was trained on ({model.noise_limit:g}% "
+            f"ΔF/F per √Hz), so their rates may be wrong: {roi_names(traces, noisy)}."
         )
     if indicator and indicator not in model.tags:
         warn(
-            f"The model saw too few {indicator} neurons to tell them apart, so it runs as if no indicator were named."
+            f"The model saw too few {indicator} neurons to tell them apart, so it runs as if no "
+            "indicator were named."
         )
 
 
@@ -164,7 +168,8 @@ def sample_spikes(result: xr.Dataset, *, samples: int = 1, seed: int | None = No
     rate = result.get("rate") if isinstance(result, xr.Dataset) else None
     if rate is None or rate.attrs.get("units") != "spikes/s" or "time" not in rate.dims:
         raise InputError(
-            "result has no rate in spikes/s over time. Pass what infer_spikes returned for a trained model."
+            "result has no rate in spikes/s over time. "
+            "Pass what infer_spikes returned for a trained model."
         )
     expected = rate.values / result.attrs["frame_rate"]
     drawn = np.random.default_rng(seed).poisson(

@@ -54,8 +54,8 @@ class Model:
         table = np.array(self.accuracy)
         rates = np.unique(table[:, 0])
         curves = [
-            np.interp(noise_levels, *table[table[:, 0] == rate, 1:].T, right=np.nan)
-            for rate in rates
+            np.interp(noise_levels, rows[:, 1], rows[:, 2], right=np.nan)
+            for rows in (table[table[:, 0] == rate] for rate in rates)
         ]
         shares = [np.interp(np.log(frame_rate), np.log(rates), rates == rate) for rate in rates]
         return np.sum(
@@ -82,7 +82,8 @@ class Model:
                 weights = {name: file[name].astype(np.float32) for name in file if name != "about"}
             if (version := about.pop("format_version")) != FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has model format {version}, and this release reads {FORMAT_VERSION}. Upgrade napari-firing-rates."
+                    f"{path} has model format {version}, and this release reads {FORMAT_VERSION}. "
+                    "Upgrade napari-firing-rates."
                 )
             model = cls(weights=weights, **about)
             if {name: w.shape for name, w in weights.items()} != model._shapes():

@@ -22,7 +22,7 @@ REACH = TAPS // 2 + sum(DILATIONS)
 def inputs(
     trace: np.ndarray, frame_rate: float, *, absolute: bool
 ) -> tuple[np.ndarray, Description]:
-    """(step, `INPUTS`): the trace and its slope on several scales, and a 1 that marks its extent."""
+    """(step, `INPUTS`): the trace and its slope on several scales, and a 1 for its extent."""
     about = describe(above_baseline(trace, frame_rate), frame_rate, absolute=absolute)
     x = about.signal
     slope = np.diff(x, prepend=x[0]) * max(about.factor, 1)

@@ -9,7 +9,7 @@ from torch.nn import functional
 from ..feedback import progress
 from ..io.ground_truth import Neuron
 from . import network
-from .augment import degraded, random_tags
+from .augment import degraded, idealised, random_tags
 from .preprocess import CONTEXT
 
 CHANNELS = 48
@@ -24,7 +24,11 @@ def fit(
     rng: np.random.Generator,
     start: Mapping[str, np.ndarray] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Weights after ``steps`` batches, from random ones or from ``start``."""
+    """Weights after ``steps`` batches, from random ones.
+
+    Going on from ``start`` is the finishing stage of a general model: it takes smaller steps, and
+    one trace in eight is simulated.
+    """
     weights = {
         name: torch.tensor(w, requires_grad=True)
         for name, w in (start or _initial(len(tags), rng)).items()
@@ -42,7 +46,9 @@ def fit(
     ]
     # bfloat16 doubles the speed on processors that have it, and is very slow on the others.
     fast = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
-    for step, (crops, context) in zip(range(steps), _batches(neurons, tags, rng), strict=False):
+    for step, (crops, context) in zip(
+        range(steps), _batches(neurons, tags, rng, 1 / 8 if start else 0), strict=False
+    ):
         progress("Training the network", step / steps)
         x, (counts, poisson_weight, square_weight) = crops[..., :-3], crops[..., -3:].unbind(-1)
         with torch.autocast("cpu", torch.bfloat16, enabled=fast):
@@ -94,13 +100,17 @@ def forward(
 
 
 def _batches(
-    neurons: Sequence[Neuron], tags: list[str], rng: np.random.Generator
+    neurons: Sequence[Neuron], tags: list[str], rng: np.random.Generator, simulated: float
 ) -> Iterator[list[torch.Tensor]]:
     # Scores count neurons, not minutes, so long recordings are drawn only a little more often.
     chances = np.array([n.seconds**0.4 * (1 if n.group == "principal" else 0.4) for n in neurons])
     while True:
         drawn = rng.choice(len(neurons), 16 * BATCH, p=chances / chances.sum())
-        pool = [crop for i in drawn for crop in _crops(neurons[i], tags, rng)]
+        pool: list[tuple[np.ndarray, np.ndarray]] = []
+        for neuron in (neurons[i] for i in drawn):
+            if simulated and rng.random() < simulated:
+                neuron = neuron._replace(recordings=[idealised(neuron.recordings[0], rng)])
+            pool += _crops(neuron, tags, rng)
         for batch in rng.permutation(len(pool)).reshape(-1, BATCH):
             yield [torch.from_numpy(np.stack([pool[i][part] for i in batch])) for part in (0, 1)]
 
@@ -108,7 +118,7 @@ def _batches(
 def _crops(
     neuron: Neuron, tags: list[str], rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Four pieces of one degraded copy: inputs, counts and loss weights by step; and the context."""
+    """Four pieces of one degraded copy: inputs, counts and loss weights; and the context."""
     lengths = np.array([len(recording.dff) for recording in neuron.recordings])
     absolute = rng.random() < 0.8
     seen = degraded(

@@ -54,7 +54,7 @@ def normalised(trace: np.ndarray) -> np.ndarray:
 
 
 def resampled(trace: np.ndarray, factor: float, length: int) -> np.ndarray:
-    """``length`` bins, ``factor`` to a frame, from the start of frame 0: cubic, or means if fewer."""
+    """``length`` bins, ``factor`` to a frame, from frame 0's start: cubic, or means if fewer."""
     if factor <= 1:
         return rebinned(np.pad(trace, (0, 1 + int(1 / factor)), "edge"), factor, length)
     position = ((np.arange(length) + 0.5) / factor - 0.5).clip(0, len(trace) - 1)

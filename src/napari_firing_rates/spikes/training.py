@@ -65,14 +65,16 @@ def fit(
     effort, rng = number("effort", effort, above=0), np.random.default_rng(seed)
     if (spikes := sum(neuron.spikes for neuron in neurons)) < 50:
         raise InputError(
-            f"The ground truth has {spikes} spikes within its traces, too few to train on. Add neurons, and check that spike times are in seconds."
+            f"The ground truth has {spikes} spikes within its traces, too few to train on. "
+            "Add neurons, and check that spike times are in seconds."
         )
     tally = Counter(tag for neuron in neurons for tag in (neuron.indicator, neuron.group) if tag)
     tags = start.tags if start else sorted(tag for tag, count in tally.items() if count >= 5)
     if kind == "network":
         if find_spec("torch") is None:
             raise InputError(
-                'Training the network needs PyTorch. Install it with pip install torch, or train "stm".'
+                "Training the network needs PyTorch. "
+                'Install it with pip install torch, or train "stm".'
             )
         from . import network_training
 

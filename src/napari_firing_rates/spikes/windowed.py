@@ -45,7 +45,7 @@ def stacked(windows: np.ndarray, context: np.ndarray, projection: np.ndarray) ->
 
 
 def shapes(family: Family, context: int) -> dict[str, tuple[int, ...]]:
-    half = {
+    half: dict[str, tuple[int, ...]] = {
         name: (MEMBERS, *shape) for name, shape in family.shapes(COMPONENTS + context + 1).items()
     }
     half |= {"projection": (WINDOW, COMPONENTS)}

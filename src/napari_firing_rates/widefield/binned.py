@@ -41,7 +41,8 @@ def solve(y: np.ndarray, gamma: float, penalty: float) -> tuple[np.ndarray, np.n
         values = fit * limit + mean
         if not np.all(gaps < 1e-4):
             warn(
-                f"The binned solver stopped {gaps.max():.2g} above the minimum. Try a smaller penalty."
+                f"The binned solver stopped {gaps.max():.2g} above the minimum. "
+                "Try a smaller penalty."
             )
     return _steps(np.asfortranarray(values), gamma), values
 
@@ -49,9 +50,10 @@ def solve(y: np.ndarray, gamma: float, penalty: float) -> tuple[np.ndarray, np.n
 def _certified(y: np.ndarray, known: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
     """The fit for |z| ≤ 1, and its gaps.
 
-    A long trace outgrows the processor's cache, and then takes seven times as long a frame. So it is
-    first solved in overlapping windows. Any blend of their z is feasible, and the gap of the whole
-    trace then shows whether that is the answer. Pixels where it is not are solved in one piece.
+    A long trace outgrows the processor's cache, and then takes seven times as long a frame. So it
+    is first solved in overlapping windows. Any blend of their z is feasible, and the gap of the
+    whole trace then shows whether that is the answer. Pixels where it is not are solved in one
+    piece.
     """
     fit, gaps = np.empty(y.shape), np.full(y.shape[1], np.inf)
     if len(y) > 2 * _WINDOW:
@@ -63,8 +65,8 @@ def _certified(y: np.ndarray, known: np.ndarray, gamma: float) -> tuple[np.ndarr
             z[window] += share * (new - z[window])
         fit, gaps = _from_dual(y, known, z, gamma)
     if (unsure := gaps > 100 * GAP).any():
-        rest = (np.ascontiguousarray(values[:, unsure]) for values in (y, known))
-        fit[:, unsure], _, gaps[unsure] = _interior_point(*rest, gamma)
+        y, known = (np.ascontiguousarray(values[:, unsure]) for values in (y, known))
+        fit[:, unsure], _, gaps[unsure] = _interior_point(y, known, gamma)
     return fit, gaps
 
 

@@ -101,7 +101,8 @@ def _by_pixel(tiles: da.Array, solver: Solver, outputs: int) -> list[da.Array]:
 
 def _through_disk(data: da.Array, solver: Solver, outputs: int) -> list[da.Array]:
     """These methods need each pixel's whole trace, and a movie arrives frame by frame. A scratch
-    store turns one order into the other, so the work is done now and the result read back lazily."""
+    store turns one order into the other, so the work is done now and the result read back
+    lazily."""
     dtype = blocks.float_type(data.dtype)
     check_space(scratch_folder(), (1 + outputs) * data.size * dtype.itemsize)
     tile = _tiles(data, len(data), TILE_BYTES)

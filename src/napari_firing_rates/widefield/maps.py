@@ -63,11 +63,13 @@ def event_response(
     whole = (frames + lags[0] >= 0) & (frames + lags[-1] < len(time))
     if not whole.any():
         raise InputError(
-            f"No event has {before:g} s before it and {after:g} s after it within {time[0]:g} to {time[-1]:g} s. Give events in seconds."
+            f"No event has {before:g} s before it and {after:g} s after it within {time[0]:g} to "
+            f"{time[-1]:g} s. Give events in seconds."
         )
     if not whole.all():
         warn(
-            f"{np.sum(~whole)} of {len(whole)} events lie too near an end of the movie, or past it, and are left out."
+            f"{np.sum(~whole)} of {len(whole)} events lie too near an end of the movie, or past "
+            "it, and are left out."
         )
     windows = [(int(f + lags[0]), int(f + lags[-1] + 1)) for f in np.sort(frames[whole])]
     stack = blocks.gather(blocks.lazy(rate.data), windows).reshape(
@@ -112,7 +114,7 @@ def seed_correlation(result: xr.Dataset, seed: Any) -> xr.Dataset:
 
 
 def region_rates(result: xr.Dataset, regions: Any) -> xr.Dataset:
-    """The mean ``rate`` in each region of a label image, such as an atlas, with dims (time, roi)."""
+    """The mean ``rate`` in each region of a label image, such as an atlas, as (time, roi)."""
     rate = extract_traces(_movie(result), regions).drop_vars("saturated").drop_attrs(deep=False)
     frame = {dim: result[dim][0].item() for dim in ("y", "x") if dim in result.coords}
     return xr.Dataset(
@@ -156,7 +158,8 @@ def _mean(rate: xr.DataArray, period: Sequence[float], name: str) -> np.ndarray:
     start, stop = np.searchsorted(time, [number(name, edge) - 1e-9 for edge in period])
     if start >= stop:
         raise InputError(
-            f"{name} is {period[0]:g} to {period[1]:g} s, which holds no frame. The movie spans {time[0]:g} to {time[-1]:g} s."
+            f"{name} is {period[0]:g} to {period[1]:g} s, which holds no frame. "
+            f"The movie spans {time[0]:g} to {time[-1]:g} s."
         )
     count, total = _sums(rate[start:stop], lambda x, known, frames: [known, x])
     with np.errstate(invalid="ignore"):

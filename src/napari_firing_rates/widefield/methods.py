@@ -22,36 +22,22 @@ class Solver:
     penalty: float
     frame_rate: float
 
-    def __call__(
-        self, y: np.ndarray, rate: np.ndarray | None, fit: np.ndarray | None = None, first: int = 0
-    ) -> None:
-        """Fill in the rate per second and the fit, from frame ``first`` on. Missing frames are NaN."""
+    def __call__(self, y: np.ndarray, *outs: np.ndarray, first: int = 0) -> None:
+        """Fill in the rate per second, and the fit if ``outs`` are two, from frame ``first``."""
         if self.method == "smooth":
-            for out, taps in [
-                (rate, (self.frame_rate, -self.gamma * self.frame_rate)),
-                (fit, (1.0, 0.0)),
-            ]:
-                if out is not None:
-                    smooth.solve(y, self.gamma, self.penalty, out, first=first, taps=taps)
+            all_taps = [(self.frame_rate, -self.gamma * self.frame_rate), (1.0, 0.0)]
+            for out, taps in zip(outs, all_taps, strict=False):
+                smooth.solve(y, self.gamma, self.penalty, out, first=first, taps=taps)
             return
         known = np.isfinite(y)
         live = np.flatnonzero(known.sum(axis=0) >= 3)
-        outputs = [
-            (out, i, scale)
-            for i, (out, scale) in enumerate([(rate, self.frame_rate), (fit, 1)])
-            if out is not None
-        ]
-        for out, _, _ in outputs:
+        for out in outs:
             out[...] = np.nan
-        for start, stop in spans(
-            len(live), 16 * max(1, 2**15 // len(y))
-        ):  # float64 copies stay small
+        for start, stop in spans(len(live), 16 * max(1, 2**15 // len(y))):  # small float64 copies
             pixels = live[start:stop]
-            solved = _WHOLE_TRACE[self.method](y[:, pixels], self.gamma, self.penalty)
-            for out, i, scale in outputs:
-                out[:, pixels] = np.where(known[:, pixels], solved[i] * scale, np.nan)[
-                    first : first + len(out)
-                ]
+            rate, fit = _WHOLE_TRACE[self.method](y[:, pixels], self.gamma, self.penalty)
+            for out, values in zip(outs, (rate * self.frame_rate, fit), strict=False):
+                out[:, pixels] = np.where(known[:, pixels], values, np.nan)[first:][: len(out)]
 
     def predict(self, y: np.ndarray) -> np.ndarray:
         """The fit, also in the frames that are missing."""

@@ -55,8 +55,10 @@ def score_penalties(y: np.ndarray, method: str, gamma: float, score: str) -> xr.
     errors = np.array(compute("Choosing the penalty", *tasks))
     if _noise_is_filtered(y):
         warn(
-            "The noise is not independent from frame to frame, as after filtering or SVD compression. "
-            "That pushes the automatic penalty towards 0, so look at the fit and consider a larger one."
+            "The noise is not independent from frame to frame, as after filtering or SVD "
+            "compression. "
+            "That pushes the automatic penalty towards 0, so look at the fit and consider a larger "
+            "one."
         )
     return xr.DataArray(errors, {"candidate": candidates.astype(float)}, attrs={"score": score})
 

@@ -1,7 +1,7 @@
 """Stern's continuously varying rate: problem (10) with n = 2.
 
-Adding a constant to the rate costs nothing, so the constraint r ≥ 0 only fixes an offset. With x the
-fitted fluorescence, the problem is
+Adding a constant to the rate costs nothing, so the constraint r ≥ 0 only fixes an offset. With x
+the fitted fluorescence, the problem is
 
     minimise Σ w_t (y_t − x_t)² + λ Σ (Kx)_t²,    (Kx)_t = x_t − (1+γ) x_{t−1} + γ x_{t−2},
 

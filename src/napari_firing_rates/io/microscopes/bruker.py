@@ -18,7 +18,8 @@ def read(request: Request) -> Layout | None:
     indexes = [path for path in candidates if _is_index(path)]
     if len(indexes) > 1:
         raise InputError(
-            f"{request.folder} holds several recordings: {listed(p.stem for p in indexes)}. Open a file of one."
+            f"{request.folder} holds several recordings: {listed(p.stem for p in indexes)}. "
+            "Open a file of one."
         )
     return _layout(indexes[0]) if indexes else None
 
@@ -46,7 +47,9 @@ def _layout(index: Path) -> Layout:
     if not paths:
         apart = f", {np.median(np.diff(stamps)):.6g} s apart" if len(stamps) > 1 else ""
         raise InputError(
-            f"{index} lists {len(volumes)} frames in {len(channels)} channels{apart}, but none of their TIFF files is beside it. Copy them there; raw data must first be converted by Prairie View."
+            f"{index} lists {len(volumes)} frames in {len(channels)} channels{apart}, but none of "
+            "their TIFF files is beside it. "
+            "Copy them there; raw data must first be converted by Prairie View."
         )
     files = scan_all(paths, expect_all=False)
     held = first_frames(files)

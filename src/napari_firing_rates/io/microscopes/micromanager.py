@@ -40,7 +40,8 @@ def read(request: Request) -> Layout | None:
         )
     if pages.duplicated(["t", "z", "c"]).any():
         raise InputError(
-            f"{request.folder} holds the same frame twice, so several recordings. Open a file of one."
+            f"{request.folder} holds the same frame twice, so several recordings. "
+            "Open a file of one."
         )
     t = pages["t"].to_numpy(int) - pages["t"].min()
     z, c = pd.factorize(pages["z"], sort=True)[0], pd.factorize(pages["c"])[0]

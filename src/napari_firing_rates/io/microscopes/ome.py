@@ -64,7 +64,8 @@ def read(request: Request) -> Layout | None:
                     "If it is a movie after all, give 1 as its number of planes.",
                 )
             warn(
-                f"{path} is labelled as a z-stack of {sizes['Z']} slices, with no time axis. They are read as time points, which is right only if it is a movie."
+                f"{path} is labelled as a z-stack of {sizes['Z']} slices, with no time axis. "
+                "They are read as time points, which is right only if it is a movie."
             )
         order = order.swapaxes(0, 1)
     return Layout(
@@ -128,7 +129,8 @@ def _joined(request: Request) -> Layout | None:
         > 1
     ):
         raise InputError(
-            f"{request.folder} holds several OME recordings that do not fit together. Open a file of one."
+            f"{request.folder} holds several OME recordings that do not fit together. "
+            "Open a file of one."
         )
     joined, files = layouts[0], [layout.files[0] for layout in layouts]
     sequences = [np.asarray(layout.sequence) for layout in layouts]

@@ -31,7 +31,8 @@ _DIGITS = re.compile(r"\d+")
 def read(request: Request) -> Layout:
     if not request.files:
         raise InputError(
-            f"No TIFF files in {request.folder}. Give the stack itself, or the folder that holds its files."
+            f"No TIFF files in {request.folder}. "
+            "Give the stack itself, or the folder that holds its files."
         )
     by_channel: dict[str, list[Path]] = {}
     for path in request.files:
@@ -94,7 +95,8 @@ def _shaped(layout: Layout, shape: list[int], axes: str) -> None:
     )
     if len(leading) > 3:
         raise InputError(
-            f"{layout.files[0].path} has the shape {shape}. Save it as (time, plane, channel, y, x)."
+            f"{layout.files[0].path} has the shape {shape}. "
+            "Save it as (time, plane, channel, y, x)."
         )
     names = names if "T" in names else names.replace("Z", "T")
     sizes = dict(zip(names, leading, strict=True))
@@ -148,7 +150,9 @@ def _doubt_names(paths: list[Path]) -> None:
         or sum(len(set(part)) > 1 for part in zip(*names, strict=True)) > 1
     ):
         warn(
-            f"The file names differ by more than one number ({listed((p.name for p in paths), 3)}), but are joined as one movie. If they are planes or separate recordings, open each on its own."
+            "The file names differ by more than one number "
+            f"({listed((p.name for p in paths), 3)}), but are joined as one movie. "
+            "If they are planes or separate recordings, open each on its own."
         )
     elif len(names) > 2:
         varying = [
@@ -159,5 +163,7 @@ def _doubt_names(paths: list[Path]) -> None:
         steps = np.diff([int(digits) for digits in varying[0]]) if varying else np.ones(1)
         if np.median(steps) == 1 and steps.max() > 1:
             warn(
-                f"The files are numbered as if there were {steps.sum() + 1}, but there are {len(paths)}; the first gap follows {paths[np.argmax(steps > 1)].name}. They are joined without it."
+                f"The files are numbered as if there were {steps.sum() + 1}, but there are "
+                f"{len(paths)}; the first gap follows {paths[np.argmax(steps > 1)].name}. "
+                "They are joined without it."
             )

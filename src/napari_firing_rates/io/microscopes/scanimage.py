@@ -156,7 +156,8 @@ def _channels(settings: _Settings, frame_numbers: np.ndarray, path: Path) -> int
     changes = np.flatnonzero(np.diff(frame_numbers) > 0)
     if len(changes) and changes[0] + 1 != declared:
         warn(
-            f"The header of {path} gives {declared} as the number of channels, but its frame numbers show {changes[0] + 1}, which is used."
+            f"The header of {path} gives {declared} as the number of channels, but its frame "
+            f"numbers show {changes[0] + 1}, which is used."
         )
         return int(changes[0]) + 1
     return declared

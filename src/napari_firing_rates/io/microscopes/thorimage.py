@@ -97,7 +97,8 @@ def _raw(path: Path, height: int, width: int) -> Frames:
     frame_bytes = 2 * height * width
     if min(height, width) < 1 or frame_bytes > min(MAX_FRAME_BYTES, path.stat().st_size):
         raise InputError(
-            f"Experiment.xml gives frames of {height} × {width}, which {path} cannot hold. Copy both again."
+            f"Experiment.xml gives frames of {height} × {width}, which {path} cannot hold. "
+            "Copy both again."
         )
     count, spare = divmod(path.stat().st_size, frame_bytes)
     if spare:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import napari
 from helpers import click, open_widget, press, settle, wait
+from PIL import Image
 
 FOLDER = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images"
 
@@ -22,8 +23,6 @@ def shoot(viewer, name):
     settle()
     image = viewer.window._qt_window.grab()
     assert (image.width(), image.height()) == (1366, 768), f"{name} needs {image.size()}"
-    from PIL import Image
-
     image.save(str(FOLDER / f"{name}.png"))
     Image.open(FOLDER / f"{name}.png").convert("RGB").quantize(256, dither=Image.Dither.NONE).save(
         FOLDER / f"{name}.png", optimize=True
@@ -33,7 +32,6 @@ def shoot(viewer, name):
 def spikes():
     viewer, widget = start("cells", "Spike rates")
     widget.inputs.indicator.value = "GCaMP6f"
-    shoot(viewer, "spikes-ready")
     press(widget)
     click(viewer, 32, 49)
     shoot(viewer, "spikes")

@@ -14,7 +14,10 @@ from napari_firing_rates.cli import app
 from napari_firing_rates.indicators import INDICATORS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path: path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 EXAMPLES = [
     pytest.param(kind, code, id=f"{path.stem}-{kind}")
     for path, text in PAGES.items()
@@ -43,11 +46,18 @@ def test_links_lead_somewhere():
 
 @pytest.mark.parametrize("name", sorted(set(fr.__all__) - {"InputError"}))
 def test_the_reference_lists_every_option(name):
-    (row,) = [line for line in PAGES[ROOT / "docs" / "reference.md"].splitlines() if line.startswith(f"| `{name}(")]
+    (row,) = [
+        line
+        for line in PAGES[ROOT / "docs" / "reference.md"].splitlines()
+        if line.startswith(f"| `{name}(")
+    ]
     for parameter in inspect.signature(getattr(fr, name)).parameters.values():
         assert parameter.kind == parameter.VAR_KEYWORD or re.search(rf"\b{parameter.name}\b", row)
 
 
 def test_the_indicator_table_is_the_codes():
     for known in INDICATORS.values():
-        assert f"| {known.name} | {known.tau:.2f} | {known.amplitude:.2f} |" in PAGES[ROOT / "docs" / "methods.md"]
+        assert (
+            f"| {known.name} | {known.tau:.2f} | {known.amplitude:.2f} |"
+            in PAGES[ROOT / "docs" / "methods.md"]
+        )

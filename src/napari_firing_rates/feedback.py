@@ -51,20 +51,27 @@ def progress(stage: str, fraction: float) -> None:
         listener.progress(stage, fraction)
 
 
-def compute(stage: str, *collections: Any, in_process: bool = False) -> tuple[Any, ...]:
+def cluster() -> Any:
+    """The dask.distributed client, if there is one."""
+    return getattr(dask.base.get_scheduler(), "__self__", None)
+
+
+def compute(
+    stage: str, *collections: Any, in_process: bool = False, part: tuple[int, int] = (0, 1)
+) -> tuple[Any, ...]:
     """`dask.compute`, reporting progress after every task.
 
-    ``in_process`` is for tasks that write into shared memory, which no cluster can run.
+    ``in_process`` is for tasks that write into shared memory, which no cluster can run. ``part``
+    says which of how many equal parts of the stage this is.
     """
 
     def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
         done = len(state["finished"])
         left = len(state["ready"]) + len(state["waiting"]) + len(state["running"])
-        progress(stage, done / (done + left))
+        progress(stage, (part[0] + done / (done + left)) / part[1])
 
-    progress(stage, 0.0)
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if client and not in_process:
+    progress(stage, part[0] / part[1])
+    if not in_process and (client := cluster()):
         return _on_cluster(client, stage, collections)
     # A pool of our own leaves dask's free for the viewer. Closing it also waits for the running
     # tasks, so none writes to an output after a cancelled run has cleaned up.

@@ -1,7 +1,7 @@
-"""Warnings for traces that are not what the user takes them for."""
+"""Checks for traces that are not what the user takes them for."""
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, signal, stats
 
 from .feedback import warn
 
@@ -71,3 +71,14 @@ def decays_slowly(trace: np.ndarray, frames: float) -> bool:
         len(high) > 3 * lag
         and np.percentile(smooth[high + lag] / smooth[high], 10) > np.exp(-lag / frames / 4)
     )
+
+
+def is_white_noise(trace: np.ndarray, frame_rate: float) -> bool:
+    """Whether a trace shows no sign of calcium: no memory, no upward skew, and no one transient."""
+    if len(trace) < 100:  # too short to tell
+        return False
+    z, n = (trace - trace.mean()) / trace.std(), len(trace)
+    gamma = np.exp(-2 / frame_rate)
+    past = signal.lfilter([np.sqrt(1 - gamma**2)], [1, -gamma], z)  # of unit variance, for noise
+    memory, skew = z[1:] @ past[:-1] / np.sqrt(n), z @ (z * z) / np.sqrt(6 * n)
+    return bool(max(memory, skew) < 3.5 and past.max() < np.sqrt(2 * np.log(n)) + 1)

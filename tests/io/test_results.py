@@ -2,7 +2,6 @@ import errno
 import json
 import shutil
 from collections import namedtuple
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -15,8 +14,6 @@ import zarr
 import napari_firing_rates as fr
 from napari_firing_rates import feedback
 from napari_firing_rates.simulate.cells import fluorescence
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(scope="module")

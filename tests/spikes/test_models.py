@@ -14,9 +14,8 @@ rng = np.random.default_rng
 
 
 def cell(frame_rate=30, seed=0):
-    return fluorescence(
-        np.full(round(100 * frame_rate), 1.0), frame_rate, rng(seed), amplitude=0.3, noise=0.03
-    )
+    rates = np.full(round(100 * frame_rate), min(1.0, frame_rate / 5))
+    return fluorescence(rates, frame_rate, rng(seed), amplitude=0.3, noise=0.03)
 
 
 @pytest.mark.parametrize("name", families.FAMILIES)
@@ -53,37 +52,33 @@ def test_the_stm_is_the_papers_formula():
     )
 
 
-def test_the_network_matches_plain_convolutions_across_its_pieces():
-    model, trace = Model.read(SHIPPED["network"]), cell(50)[0]
-    w, tags = model.weights, np.zeros(len(model.tags), np.float32)
-    x, about = network.inputs(trace, 50, absolute=True)
-    hidden = np.maximum(w["hidden"] @ np.append(about.context, tags) + w["hidden_bias"], 0)
-    modulation = (w["modulation"] @ hidden + w["modulation_bias"]).reshape(13, 2, -1)
+def convolve(values, kernel, dilation):
+    taps = kernel.reshape(len(kernel), -1, values.shape[1])
+    padded = np.pad(values, [(dilation * (taps.shape[1] // 2),) * 2, (0, 0)])
+    return sum(padded[k * dilation :][: len(values)] @ taps[:, k].T for k in range(taps.shape[1]))
 
-    def convolve(values, kernel, dilation):
-        taps = kernel.reshape(len(kernel), -1, values.shape[1])
-        padded = np.pad(values, [(dilation * (taps.shape[1] // 2),) * 2, (0, 0)])
-        return sum(
-            padded[k * dilation :][: len(values)] @ taps[:, k].T for k in range(taps.shape[1])
-        )
 
+def plain_network(w, x, context):
+    hidden = np.maximum(w["hidden"] @ context + w["hidden_bias"], 0)
+    offset, gain = (
+        (w["modulation"] @ hidden + w["modulation_bias"]).reshape(13, 2, -1).swapaxes(0, 1)
+    )
     state = convolve(x, w["first"], 1)
     for i, dilation in enumerate(network.DILATIONS):
-        state = state + convolve(
-            np.maximum(state * (1 + modulation[i, 1]) + modulation[i, 0], 0),
-            w[f"layer{i}"],
-            dilation,
+        state += convolve(
+            np.maximum(state * (1 + gain[i]) + offset[i], 0), w[f"layer{i}"], dilation
         )
-    drive = (
-        np.maximum(state * (1 + modulation[-1, 1]) + modulation[-1, 0], 0) @ w["last"][0]
-        + w["last_bias"]
-    )
-    np.testing.assert_allclose(
-        fr.infer_spikes(trace, frame_rate=50).rate,
-        50 * np.logaddexp(0, drive),
-        rtol=1e-3,
-        atol=1e-4,
-    )
+    drive = np.maximum(state * (1 + gain[-1]) + offset[-1], 0) @ w["last"][0] + w["last_bias"]
+    return np.logaddexp(0, drive)
+
+
+def test_the_network_matches_plain_convolutions_across_its_pieces():
+    model, trace = Model.read(SHIPPED["network"]), cell(50)[0]
+    x, about = network.inputs(trace, 50, absolute=True)
+    context = np.append(about.context, np.zeros(len(model.tags)))
+    each = [plain_network(member, x, context) for member in network.unstacked(model.weights)]
+    found = fr.infer_spikes(trace, frame_rate=50).rate
+    np.testing.assert_allclose(found, 50 * np.mean(each, axis=0), rtol=1e-3, atol=1e-4)
 
 
 def test_the_network_trains_as_it_predicts_or_says_what_it_needs(tmp_path):
@@ -108,7 +103,7 @@ def test_the_network_trains_as_it_predicts_or_says_what_it_needs(tmp_path):
     other, true = cell(seed=1)
     x, about = network.inputs(other, 30, absolute=True)
     expected = network_training.forward(
-        {k: torch.tensor(w) for k, w in weights.items()},
+        {k: torch.tensor(w[0]) for k, w in weights.items()},
         torch.tensor(x)[None],
         torch.tensor(about.context)[None],
     )

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..indicators import Indicator
+from ..sanity import is_white_noise
 from .heuristics import noise_estimate, robust_baseline, typical_amplitude
 from .likelihoods import Calcium, exact_likelihood, exact_terms, markov_likelihood
 
@@ -120,13 +121,15 @@ def calibrate(
     drive = calcium.baseline.mean() + follow(counts) * calcium.amplitude / (1 - calcium.gamma)
     lively = replace(trace, drive=drive)[part]
     x = _ascend(lively, np.append(x[:5], 0), free, centre)
-    fitted = trace.calcium(x)
     if not free[0]:
-        return Calibration(fitted, True)
+        return Calibration(trace.calcium(x), True)
     if _fits(lively, x):
-        determined = _pinned(lively, x)
-        if determined or lively.rates(x).sum() > MANY_SPIKES:
-            return Calibration(fitted, determined)
+        if not (determined := _pinned(lively, x)):
+            x = _highest_nearby(lively, x, free, centre)
+            determined = _pinned(lively, x) and _fits(lively, x)
+        noise_alone = is_white_noise(values[np.isfinite(values)], frame_rate)
+        if determined or (lively.rates(x).sum() > MANY_SPIKES and not noise_alone):
+            return Calibration(trace.calcium(x), determined)
 
     amplitude = typical_amplitude(values - baseline, frame_rate, known.amplitude)
     # Slow changes in rate lengthen the fitted decay, so it moves half way back to the table's.
@@ -251,6 +254,14 @@ def _ascend(trace: _Trace, x: np.ndarray, free: np.ndarray, centre: np.ndarray) 
         if best - start < 0.2:
             break
     return x
+
+
+def _highest_nearby(
+    trace: _Trace, x: np.ndarray, free: np.ndarray, centre: np.ndarray
+) -> np.ndarray:
+    """Climb again from either side in amplitude, in case x is a lesser peak."""
+    peaks = [_ascend(trace, x + side * np.eye(len(x))[0], free, centre) for side in (-0.15, 0.15)]
+    return max([x, *peaks], key=lambda peak: trace.terms(peak, trace.calcium(peak).steps()).sum())
 
 
 def _fits(trace: _Trace, x: np.ndarray) -> bool:

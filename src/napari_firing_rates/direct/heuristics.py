@@ -3,11 +3,15 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from ..sanity import is_white_noise
+
 BASELINE_WINDOW = 30.0  # s on either side
 
 
 def robust_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:
     """Local linear regression that ignores upward excursions (Ruckstuhl et al. 2001)."""
+    if is_white_noise(trace[np.isfinite(trace)], frame_rate):
+        return np.full(len(trace), np.nanmean(trace))  # the regression would run a little under it
     size = max(1, min(round(frame_rate / 4), len(trace) // 40))
     padded = np.pad(trace, (0, -len(trace) % size), constant_values=np.nan).reshape(-1, size)
     known = np.isfinite(padded).any(axis=1)

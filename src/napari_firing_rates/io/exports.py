@@ -11,9 +11,8 @@ import pandas as pd
 import tifffile
 import xarray as xr
 
-from .. import blocks
+from .. import blocks, streaming
 from ..errors import InputError
-from ..feedback import progress
 from ..roiset import RoiSet
 from .atomic import check_space
 
@@ -116,12 +115,8 @@ def write_tiff(result: xr.Dataset, path: Path) -> None:
 
 
 def frames_of(movie: da.Array) -> Iterator[np.ndarray]:
-    """Computed about 256 MiB at a time, so that blocks share their inputs and the threads."""
-    block = blocks.block_length(movie)
-    step = block * max(1, 2**26 // (block * movie[0].size))
-    for start, stop in blocks.spans(len(movie), step):
-        progress("Saving", start / len(movie))
-        yield from movie[start:stop].astype(np.float32).compute()
+    for batch in streaming.in_batches("Saving", [movie], lambda _, part: part.astype(np.float32)):
+        yield from batch
 
 
 def _labelled_maps(result: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:

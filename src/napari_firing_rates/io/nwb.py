@@ -82,7 +82,9 @@ def _add_rois(pynwb: Any, file: Any, module: Any, result: xr.Dataset, location: 
         description="The imaged plane.",
         location=location,
         excitation_lambda=np.nan,
-        optical_channel=pynwb.ophys.OpticalChannel("channel", "The analysed channel.", np.nan),
+        optical_channel=pynwb.ophys.OpticalChannel(
+            name="channel", description="The analysed channel.", emission_lambda=np.nan
+        ),
         device=file.create_device(name="microscope", description="Not given."),
         indicator=result.attrs.get("indicator", "unknown"),
         imaging_rate=float(result.attrs["frame_rate"]),

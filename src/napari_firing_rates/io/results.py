@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from .. import streaming
 from ..blocks import frames_per_block
 from ..errors import InputError
-from ..feedback import compute
 from .atomic import check_free, check_space, replacing
 from .exports import write_csv, write_tiff
 from .files import PathLike, existing
@@ -87,27 +87,26 @@ def _header(path: Path) -> dict[str, Any]:
 def _write_zarr(result: xr.Dataset, path: Path) -> None:
     check_space(path.parent, result.nbytes)
     stored = result.drop_encoding().assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
-    encoding = {}
+    encoding, lazy = {}, {}
     for name, variable in list(stored.variables.items()):
-        if variable.dtype.kind in "UT":  # zarr has a specification for variable-length text only
-            stored[name] = variable.astype(object)
-        elif name in stored.data_vars and variable.dims[:1] == ("time",):
+        if name in stored.data_vars and variable.dims[:1] == ("time",):
             data, chunks = in_frame_chunks(variable.data)
-            stored[name], encoding[name] = (
-                variable.copy(data=data),
-                {"chunks": chunks, "compressors": None},
-            )
-    writing = stored.to_zarr(
-        path,
-        zarr_format=3,
-        consolidated=False,
-        encoding=encoding,
-        compute=False,
-        write_empty_chunks=True,
-    )
+            stored[name] = variable.copy(data=data)
+            encoding[name] = {"chunks": chunks, "compressors": None}
+            lazy |= {str(name): data} if isinstance(data, da.Array) else {}
+        elif variable.dtype.kind in "UT":  # zarr has a specification for variable-length text only
+            stored[name] = variable.astype(object).compute()
+        elif variable.chunks:
+            stored[name] = variable.compute()
+    options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+    stored.to_zarr(path, encoding=encoding, compute=False, **options)  # all but the lazy arrays
     # Without its header the folder is no zarr store, so a killed run leaves nothing that opens.
     header = (path / "zarr.json").rename(path / "unfinished")
-    compute("Computing and saving", writing)
+    targets = [
+        zarr.open_array(path / name, mode="r+").with_config({"write_empty_chunks": True})
+        for name in lazy
+    ]
+    streaming.write("Computing and saving", list(lazy.values()), targets)
     header.rename(path / "zarr.json")
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from .. import streaming
 from ..errors import InputError
-from ..feedback import compute
 from .atomic import check_space
 from .results import in_frame_chunks
 
@@ -55,8 +55,7 @@ def store(stage: str, arrays: list[da.Array], chunks: list[tuple[int, ...]]) -> 
     check_space(scratch_folder(), sum(int(array.nbytes) for array in arrays))
     stores = [Scratch(array, chunk) for array, chunk in zip(arrays, chunks, strict=True)]
     try:
-        targets: list[Any] = [s.array for s in stores]
-        compute(stage, da.store(arrays, targets, lock=False, compute=False))
+        streaming.write(stage, arrays, [s.array for s in stores])
     except BaseException as error:
         for unfinished in stores:
             unfinished.delete()

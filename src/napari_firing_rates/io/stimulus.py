@@ -55,9 +55,9 @@ def read_stimulus(
             f"{table.path} has several columns: {listed(table.names[i] for i in others)}. "
             'Name one with column= or --column, or choose a "Column".'
         )
+    events = {name: table.numbers(i) for name, i in timing.items()}
     values = _values(table, others[0], blank, bins) if len(others) == 1 else None
     if timing:
-        events = {name: table.numbers(i) for name, i in timing.items()}
         return pd.DataFrame(events if values is None else events | {"value": values})
     if values is None:
         raise InputError(f"{table.path} has no named column. Give it a header.")

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 import xarray as xr
 
-from .. import blocks
+from .. import blocks, streaming
 from ..errors import InputError, number
 from ..feedback import compute, warn
 from ..timebase import DFF, MIN_FRAMES, roi_names, timed
@@ -121,7 +121,10 @@ def _relative(
         for a, b in spans
     ]
     positions = [np.arange(*span) / step - a for span, (a, _) in zip(spans, around, strict=True)]
-    relative, near = partial(_relative_block, offset=offset), blocks.gather(levels, around)
+    relative, near = (
+        partial(_relative_block, offset=offset),
+        blocks.gather(streaming.summary(levels), around),
+    )
     return blocks.map_each(relative, positions, raw, near, chunks=raw.chunks, meta=meta)
 
 

@@ -1,5 +1,6 @@
 """`correct_haemodynamics`: removing blood's absorption, as seen in interleaved 405 nm frames."""
 
+import functools
 from typing import Any
 
 import dask.array as da
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from .. import blocks
+from .. import blocks, streaming
 from ..errors import InputError, listed
 from ..feedback import compute, warn
 from ..timebase import timed
@@ -149,10 +150,14 @@ def _at_blue_times(violet: da.Array, *, violet_first: bool) -> da.Array:
 
 def _regression(blue: da.Array, violet: da.Array) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's least-squares slope of blue on violet, and its mean violet."""
-    known = da.isfinite(blue) & da.isfinite(violet)
-    b, v = da.where(known, blue, 0), da.where(known, violet, 0)
-    sums = [term.sum(axis=0, dtype=float) for term in (known, b, v, b * v, v * v)]
-    n, sum_b, sum_v, sum_bv, sum_vv = compute("Fitting haemodynamics", *sums)
+
+    def sums(frames: slice, b: da.Array, v: da.Array) -> da.Array:
+        known = da.isfinite(b) & da.isfinite(v)
+        b, v = da.where(known, b, 0), da.where(known, v, 0)
+        return da.stack([term.sum(axis=0, dtype=float) for term in (known, b, v, b * v, v * v)])
+
+    batches = streaming.in_batches("Fitting haemodynamics", [blue, violet], sums)
+    n, sum_b, sum_v, sum_bv, sum_vv = functools.reduce(np.add, batches)
     with np.errstate(invalid="ignore", divide="ignore"):
         variance = n * sum_vv - sum_v**2
         # With no violet signal the pixel cannot be corrected, and must not pass as if it had been.

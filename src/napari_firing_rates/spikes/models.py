@@ -12,9 +12,10 @@ import numpy as np
 from ..errors import InputError
 from ..io.atomic import replacing
 from ..io.ground_truth import Neuron
+from ..sanity import is_white_noise
 from . import network, windowed
 from .families import FAMILIES
-from .preprocess import CONTEXT, is_white_noise
+from .preprocess import CONTEXT
 
 FORMAT_VERSION = 1
 KINDS = (*FAMILIES, "network")
@@ -38,7 +39,7 @@ class Model:
         """Spikes/s in each frame of a trace with no missing values. ``given`` are tags."""
         # Ground truth has busy cells that look like noise when imaged slowly, so a model would give
         # noise their rate. With no evidence of a spike, none is reported.
-        if len(trace) >= 100 and is_white_noise(trace, frame_rate):
+        if is_white_noise(trace, frame_rate):
             return np.zeros(len(trace))
         tags = np.array([tag in given for tag in self.tags], np.float32)
         if self.kind == "network":
@@ -98,7 +99,9 @@ class Model:
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         if self.kind == "network":
-            return network.shapes(CONTEXT + len(self.tags), len(self.weights["first"]))
+            members, channels = self.weights["first"].shape[:2]
+            shapes = network.shapes(CONTEXT + len(self.tags), channels)
+            return {name: (members, *shape) for name, shape in shapes.items()}
         return windowed.shapes(FAMILIES[self.kind], CONTEXT + len(self.tags))
 
 

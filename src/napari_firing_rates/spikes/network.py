@@ -2,10 +2,11 @@
 
 One 7-tap layer feeds twelve residual 3-tap layers, dilated to see about four seconds each way. The
 trace's context sets a gain and an offset on every channel of every layer, so that one set of
-weights adapts to the frame rate, the noise and the indicator.
+weights adapts to the frame rate, the noise and the indicator. A model is the mean of one or more
+such networks, whose weights it stacks along a first axis.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numba
 import numpy as np
@@ -39,7 +40,7 @@ def inputs(
 
 
 def shapes(context: int, channels: int) -> dict[str, tuple[int, ...]]:
-    """Of the weights, each as (output, input)."""
+    """Of one member's weights, each as (output, input)."""
     modulation = (len(DILATIONS) + 1) * 2 * channels
     layers = {f"layer{i}": (channels, 3 * channels) for i in range(len(DILATIONS))}
     return layers | {
@@ -53,6 +54,14 @@ def shapes(context: int, channels: int) -> dict[str, tuple[int, ...]]:
     }
 
 
+def stacked(members: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.stack([member[name] for member in members]) for name in members[0]}
+
+
+def unstacked(weights: Mapping[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    return [{name: w[i] for name, w in weights.items()} for i in range(len(weights["first"]))]
+
+
 def predict(
     weights: Mapping[str, np.ndarray],
     trace: np.ndarray,
@@ -64,17 +73,16 @@ def predict(
     """Spikes/s in each frame."""
     x, about = inputs(trace, frame_rate, absolute=absolute)
     context = np.concatenate([about.context, tags])
-    counts = np.empty(len(x))
+    counts, members = np.empty(len(x)), unstacked(weights)
     for start, stop in spans(len(x), 4096):  # a piece and its layers stay in the cache
         lead = min(start, REACH)
-        counts[start:stop] = forward(weights, x[start - lead : stop + REACH], context)[
-            lead : lead + stop - start
-        ]
+        each = [forward(member, x[start - lead : stop + REACH], context) for member in members]
+        counts[start:stop] = np.mean(each, axis=0)[lead : lead + stop - start]
     return rebinned(counts, 1 / about.factor, len(trace)) * about.factor * frame_rate
 
 
 def forward(weights: Mapping[str, np.ndarray], x: np.ndarray, context: np.ndarray) -> np.ndarray:
-    """The spikes expected in each step."""
+    """The spikes that one member expects in each step."""
     hidden = np.maximum(weights["hidden"] @ context + weights["hidden_bias"], 0)
     modulation = (weights["modulation"] @ hidden + weights["modulation_bias"]).reshape(
         len(DILATIONS) + 1, 2, -1

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy import signal as filters
 
 LAGS = (1, 2, 4, 8, 16, 32, 64)
 CONTEXT = 10 + 3 * len(LAGS)
@@ -111,12 +110,3 @@ def describe(trace: np.ndarray, frame_rate: float, *, absolute: bool) -> Descrip
         facts += [np.log(size / 0.15), 3 * np.log(np.abs(change).mean() / size / 0.7 + 0.01)]
         facts += [np.arcsinh((squares * change).mean() / size**3)]
     return Description(signal, factor, spread, jitter, np.clip(facts, -6, 6).astype(np.float32))
-
-
-def is_white_noise(trace: np.ndarray, frame_rate: float) -> bool:
-    """Whether a trace shows no sign of calcium: no memory, no upward skew, and no one transient."""
-    z, n = (trace - trace.mean()) / trace.std(), len(trace)
-    gamma = np.exp(-2 / frame_rate)
-    past = filters.lfilter([np.sqrt(1 - gamma**2)], [1, -gamma], z)  # of unit variance, for noise
-    memory, skew = z[1:] @ past[:-1] / np.sqrt(n), z @ (z * z) / np.sqrt(6 * n)
-    return bool(max(memory, skew) < 3.5 and past.max() < np.sqrt(2 * np.log(n)) + 1)

@@ -11,11 +11,14 @@ from pathlib import Path
 import numpy as np
 import typer
 
+from ..errors import choice
 from ..io.ground_truth import Neuron, read_ground_truth
-from . import metrics
+from . import metrics, network
 from .models import SHIPPED, Model
 from .preprocess import noise_level
 from .training import fit
+
+MEMBERS = [(0, 1.0, 0.125), (2, 0.2, 0.05)]  # of the network: seed, effort, effort of finishing
 
 
 def split(neurons: Sequence[Neuron]) -> tuple[list[Neuron], list[Neuron]]:
@@ -56,17 +59,33 @@ def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
     return rows
 
 
-def rebuild(folder: Path, kind: str, twin: Path | None = None, effort: float = 1.0) -> None:
+def ensemble(models: Sequence[Model]) -> Model:
+    members = [member for model in models for member in network.unstacked(model.weights)]
+    return replace(models[0], weights=network.stacked(members))
+
+
+def networks(training: list[Neuron], everyone: list[Neuron]) -> tuple[Model, Model]:
+    """The twin and the shipped network, which differ only in the neurons of the finishing stage."""
+    twins, shipped = [], []
+    for seed, effort, finishing in MEMBERS:
+        start = fit(training, "network", effort, seed)
+        twins.append(fit(training, "network", finishing, seed + 1, start))
+        shipped.append(fit(everyone, "network", finishing, seed + 1, start))
+    return ensemble(twins), ensemble(shipped)
+
+
+def rebuild(folder: Path, kind: str, twin: Path | None = None) -> None:
     """Replace the shipped "stm" or "network". --twin keeps the held-out twin, for benchmarks."""
-    neurons = read_ground_truth(folder)
-    training, held_out = split(neurons)
-    first = fit(training, kind, effort, seed=0)
+    everyone = read_ground_truth(folder)
+    training, held_out = split(everyone)
+    if choice("kind", kind, SHIPPED) == "network":
+        first, final = networks(training, everyone)
+    else:
+        first, final = fit(training, kind, 1, seed=0), fit(everyone, kind, 1, seed=1)
     if twin:
         first.write(twin, overwrite=True)
-    start = first if kind == "network" else None
-    final = fit(neurons, kind, effort / 4 if start else effort, seed=1, start=start)
     replace(final, accuracy=accuracy(first, held_out)).write(SHIPPED[kind], overwrite=True)
-    typer.echo(f"Trained on {len(neurons)} neurons and wrote {SHIPPED[kind]}")
+    typer.echo(f"Trained on {len(everyone)} neurons and wrote {SHIPPED[kind]}")
 
 
 if __name__ == "__main__":

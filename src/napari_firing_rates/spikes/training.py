@@ -12,7 +12,7 @@ from ..errors import InputError, choice, number
 from ..io.atomic import check_free
 from ..io.files import PathLike
 from ..io.ground_truth import Neuron, read_ground_truth
-from . import windowed_training
+from . import network, windowed_training
 from .augment import FRAME_RATES, MAX_ADDED_NOISE
 from .families import FAMILIES
 from .models import KINDS, Model, fingerprint
@@ -60,7 +60,7 @@ def train(
 def fit(
     neurons: Sequence[Neuron], kind: str, effort: float, seed: int, start: Model | None = None
 ) -> Model:
-    """A new model. The network can go on from ``start``."""
+    """A new model. The network has one member, which can go on from that of ``start``."""
     choice("model", kind, KINDS)
     effort, rng = number("effort", effort, above=0), np.random.default_rng(seed)
     if (spikes := sum(neuron.spikes for neuron in neurons)) < 50:
@@ -79,8 +79,9 @@ def fit(
         from . import network_training
 
         steps = round(effort * STEPS_PER_NEURON * max(len(neurons), 10))
-        weights = network_training.fit(
-            neurons, tags, max(steps, 1), rng, start.weights if start else None
+        earlier = network.unstacked(start.weights)[0] if start else None
+        weights = network.stacked(
+            [network_training.fit(neurons, tags, max(steps, 1), rng, earlier)]
         )
     else:
         weights = windowed_training.fit(

@@ -1,14 +1,15 @@
 """`deconvolve_widefield`."""
 
+import functools
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .. import blocks
+from .. import blocks, streaming
 from ..errors import InputError, choice, number
-from ..feedback import compute, warn
+from ..feedback import warn
 from ..indicators import find_indicator
 from ..io.svd import factors_of, from_factors, product
 from ..timebase import DFF, result_attrs, timed, trial_slices
@@ -118,9 +119,11 @@ def _decay(tau: float | None, indicator: str | None) -> float:
 
 def _lowest(rate: Any) -> np.ndarray:
     # Computed now: in one graph with the subtraction, dask would hold the whole movie meanwhile.
-    lazy = blocks.lazy(rate)
-    lowest = da.reduction(lazy, np.fmin.reduce, np.fmin.reduce, axis=0, dtype=lazy.dtype, meta=lazy)
-    return compute("Finding each pixel's minimum", lowest)[0]
+    def lowest(frames: slice, part: da.Array) -> da.Array:
+        return da.reduction(part, np.fmin.reduce, np.fmin.reduce, 0, dtype=part.dtype, meta=part)
+
+    batches = streaming.in_batches("Finding each pixel's minimum", [blocks.lazy(rate)], lowest)
+    return functools.reduce(np.fmin, batches)
 
 
 def _change_points(rate: Any) -> Any:

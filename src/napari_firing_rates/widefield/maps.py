@@ -1,5 +1,6 @@
 """Maps of a rate movie. Each ignores the constant per pixel that deconvolution cannot find."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import blocks
+from .. import blocks, streaming
 from ..errors import InputError, number
 from ..feedback import compute, warn
 from ..prepare.traces import extract_traces
@@ -137,18 +138,20 @@ def _sums(
 ) -> np.ndarray:
     """Each term summed over time, in one pass. Missing values reach ``terms`` as 0."""
     data = blocks.lazy(rate.data)
-    spans = blocks.block_spans(data)
+    size = len(terms(*np.zeros((2, 1, *[1] * (data.ndim - 1)), bool), slice(1)))
 
-    def block(x: np.ndarray, block_id: Sequence[int]) -> np.ndarray:
+    def block(frames: slice, x: np.ndarray) -> np.ndarray:
         known = np.isfinite(x)
-        values = terms(np.where(known, x, 0).astype(float), known, slice(*spans[block_id[0]]))
-        return np.stack([value.sum(axis=0, dtype=float) for value in values])[None]
+        values = terms(np.where(known, x, 0).astype(float), known, frames)
+        return np.stack([value.sum(axis=0, dtype=float) for value in values])
 
-    size = block(np.zeros((spans[0][1], *[1] * (data.ndim - 1))), [0]).shape[1]
-    partial_sums = data.map_blocks(
-        block, new_axis=1, chunks=(1, size, *data.chunks[1:]), dtype=float
-    )
-    return compute("Mapping", partial_sums.sum(axis=0))[0]
+    def sums(batch: slice, part: da.Array) -> da.Array:
+        frames = [slice(batch.start + a, batch.start + b) for a, b in blocks.block_spans(part)]
+        chunks, meta = ((size,) * len(frames), *part.chunks[1:]), np.empty((0,) * part.ndim)
+        stacked = blocks.map_each(block, frames, part, chunks=chunks, meta=meta)
+        return stacked.reshape(len(frames), size, *part.shape[1:]).sum(axis=0)
+
+    return functools.reduce(np.add, streaming.in_batches("Mapping", [data], sums))
 
 
 def _mean(rate: xr.DataArray, period: Sequence[float], name: str) -> np.ndarray:

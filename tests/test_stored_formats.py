@@ -1,0 +1,50 @@
+"""What a release stored must open whole in every later one. Never rewrite these fixtures.
+
+They come from simulated cells: two small models, a result, and the settings that repeat it.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import napari_firing_rates as fr
+from napari_firing_rates.cli import app
+from napari_firing_rates.roiset import RoiSet
+
+
+@pytest.fixture(autouse=True)
+def stored(monkeypatch):
+    monkeypatch.chdir(Path(__file__).parent / "fixtures" / "format-1")
+
+
+def assert_same_rates(result, model):
+    np.testing.assert_allclose(
+        result.rate[:, 0], pd.read_csv("rates.csv")[model], rtol=1e-3, atol=1e-4
+    )
+
+
+def test_a_result_of_format_1():
+    result = fr.load("spikes.zarr")
+    assert_same_rates(result, "stm")
+    np.testing.assert_allclose(result.dff, pd.read_csv("dff.csv"))
+    assert result.rate.units == "spikes/s" and result.frame_rate == 30 and result.model == "stm.npz"
+    masks = RoiSet.of(result).masks()
+    assert masks.roi.values.tolist() == ["a", "b"]
+    assert np.argwhere(masks.values).tolist() == [[0, 0, 1], [1, 1, 3]]
+
+
+@pytest.mark.parametrize("model", ["stm", "network"])
+def test_a_model_of_format_1(model):
+    result = fr.infer_spikes(pd.read_csv("dff.csv").to_numpy(), frame_rate=30, model=f"{model}.npz")
+    assert_same_rates(result, model)
+
+
+def test_settings_of_format_1(tmp_path):
+    outcome = CliRunner().invoke(
+        app, ["run", "settings.json", "dff.csv", "--out", str(tmp_path / "a.zarr")]
+    )
+    assert outcome.exit_code == 0, outcome.output
+    assert_same_rates(fr.load(tmp_path / "a.zarr"), "stm")

@@ -124,8 +124,7 @@ def rate_of(series: xr.DataArray, name: str) -> float:
         first = int(np.argmax(gaps))
         warn(
             f"{name} has {gaps.sum()} gaps in time, the first of {steps[first]:.3g} s after frame "
-            f"{first}. "
-            "The true times are kept. "
+            f"{first}. The true times are kept. "
             f"Estimators step over a gap, and start afresh after one of over {LONG_GAP:g} s."
         )
     even = within & ~gaps

@@ -78,8 +78,7 @@ def _save(settings: Settings, recording: xr.DataArray, out: Path, *, overwrite: 
         settings.values = pipeline.guess_values(recording)
         if recording.dtype.kind == "f":
             typer.echo(f"Taking the input as --units {settings.values}.", err=True)
-    # Scratch stores go beside the output, where there is room and where a cluster's workers can
-    # see.
+    # Scratch stores go beside the output, where there is room and a cluster can see them.
     beside = next(folder for folder in out.absolute().parents if folder.exists())
     with dask.config.set(
         {"temporary-directory": dask.config.get("temporary-directory", None) or str(beside)}

@@ -140,8 +140,7 @@ def _check_scale(trace: np.ndarray, amplitude: float | None, noise: float | None
     if amplitude and (span > 2000 * amplitude or (noise or noise_estimate(trace)) > 50 * amplitude):
         raise InputError(
             f"amplitude is {amplitude:g}, which is minute beside the trace (it spans {span:.3g}) "
-            "or its "
-            "noise. Give the ΔF/F of one spike, in the trace's units."
+            "or its noise. Give the ΔF/F of one spike, in the trace's units."
         )
 
 

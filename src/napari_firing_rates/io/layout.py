@@ -91,8 +91,7 @@ def scan_all(
         if (files[-1].shape, files[-1].dtype.name) != (files[0].shape, files[0].dtype.name):
             raise InputError(
                 f"{path} has {files[-1].shape} {files[-1].dtype.name} frames, but {paths[0].name} "
-                "has "
-                f"{files[0].shape} {files[0].dtype.name}. Give one recording's files alone."
+                f"has {files[0].shape} {files[0].dtype.name}. Give one recording's files alone."
             )
     return files
 

@@ -135,7 +135,6 @@ def _per_frame(table: Table, values: np.ndarray, frames: int) -> np.ndarray:
     empty = table.last_line - table.first_line + 1 - len(values)
     raise InputError(
         f"{table.path} has {len(values)} rows{f' and {empty} empty lines' if empty else ''}, but "
-        "the "
-        f"recording has {frames} frames. "
+        f"the recording has {frames} frames. "
         "Give one row per frame, or columns onset, duration and value."
     )

@@ -107,8 +107,7 @@ def _image(
 def _rate_movie(result: xr.Dataset, place: Placement) -> LayerData:
     movie = rate_movie(result)
     assert movie is not None
-    # A preview computes what it shows, so its limits come from one block; a stored movie's from
-    # many.
+    # A preview computes what it shows, so its limits come from one block only.
     frames = np.linspace(0, len(movie) - 1, 24).astype(int)
     sample = (
         movie[: movie.chunksize[0] : 4, ::2, ::2]

@@ -181,8 +181,7 @@ class RecordingWidget(Panel):
         where = Placement.of(self.inputs.recording.value).still(xr.Dataset())
 
         def add(rois: Any) -> str:
-            # Labels cannot overlap, so the exact ROIs are kept too, and used until the layer is
-            # edited.
+            # Labels cannot overlap, so the exact ROIs are used until the layer is edited.
             labels = rois.labels()
             about = {"roi_names": dict(enumerate(rois.names, 1)), "exact_rois": rois}
             self._workspace.viewer.add_labels(

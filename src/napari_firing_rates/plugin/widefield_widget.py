@@ -129,8 +129,7 @@ class WidefieldWidget(AnalysisPanel):
     ) -> xr.Dataset:
         if dff.ndim < 3:
             return pipeline.estimate(settings, dff).assign(dff=dff)
-        # Only the smooth method can give any frame without reading all, so it previews the others
-        # too.
+        # Only the smooth method can give a frame without reading all, so it previews the rest.
         own = (settings.options["method"], settings.options["zero"]) == ("smooth", "baseline")
         known = {name: settings.options[name] for name in ("tau", "indicator")}
         quick = pipeline.estimate(settings, dff) if own else fr.deconvolve_widefield(dff, **known)

@@ -50,8 +50,7 @@ def write_widefield(folder: Path) -> None:
     evoked = np.convolve(flashes, np.hanning(11), "full")[:frames]
     ongoing = ndimage.gaussian_filter1d(rng.normal(size=(frames, 3)), 5, axis=0).clip(0)
     courses = np.column_stack([0.16 * evoked, 0.08 * np.roll(evoked, 4), 0.25 * ongoing])
-    # A flash reaches one visual area and then the frontal cortex; ongoing activity is on both
-    # sides.
+    # A flash reaches one visual area, then the frontal cortex. Ongoing activity is bilateral.
     areas = [
         area(0.55, -0.5, x),
         area(-0.55, -0.35, x),

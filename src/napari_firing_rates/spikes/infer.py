@@ -107,11 +107,11 @@ def infer_spikes(
 def load_model(model: Any) -> Model | None:
     """None stands for deconvolution, which has nothing to load."""
     if isinstance(model, str) and not model.endswith(".npz") and not os.path.isfile(model):  # noqa: PTH113
-        return (
-            Model.read(SHIPPED[model])
-            if choice("model", model, [*MODELS, "a model file"]) in SHIPPED
-            else None
-        )
+        if model not in MODELS:
+            raise InputError(
+                f"model is {model!r}. Choose from: {', '.join(MODELS)}, or a model file."
+            )
+        return Model.read(SHIPPED[model]) if model in SHIPPED else None
     return Model.read(existing(model, "model"))
 
 

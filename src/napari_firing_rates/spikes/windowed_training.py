@@ -62,16 +62,14 @@ def _samples(
         seen = degraded(neuron.recordings[i], rng, resampled=not absolute)
         windows, context = windowed.inputs(seen.dff, seen.frame_rate, absolute=absolute)
         counts = seen.counts(windowed.BIN_RATE / seen.frame_rate, len(windows))
-        # Bins with spikes or large signals are rare, so they are drawn more often and weighted
-        # down.
+        # Bins with spikes or large signals are rare, so more are drawn, and weighted down.
         lively = windows[:, windowed.WINDOW // 2 + 10] - windows[:, windowed.WINDOW // 2 - 10]
         kind = np.where(counts > 0, 2, lively > np.percentile(lively, 95))
         chance = np.minimum(1, np.array([35, 25, 25]) / np.bincount(kind, minlength=3).clip(1))[
             kind
         ]
         kept = rng.random(len(counts)) < chance
-        # Each neuron counts about the same, however long or busy. Others matter less than principal
-        # ones.
+        # Each principal neuron counts about the same, however long or busy. Others count less.
         share = (
             (1 if neuron.group == "principal" else 0.2)
             / (neuron.spikes / neuron.seconds + 0.5)

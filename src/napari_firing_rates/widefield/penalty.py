@@ -56,9 +56,8 @@ def score_penalties(y: np.ndarray, method: str, gamma: float, score: str) -> xr.
     if _noise_is_filtered(y):
         warn(
             "The noise is not independent from frame to frame, as after filtering or SVD "
-            "compression. "
-            "That pushes the automatic penalty towards 0, so look at the fit and consider a larger "
-            "one."
+            "compression. That pushes the automatic penalty towards 0, so look at the fit and "
+            "consider a larger one."
         )
     return xr.DataArray(errors, {"candidate": candidates.astype(float)}, attrs={"score": score})
 

@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import psutil
 import tifffile
@@ -51,12 +52,13 @@ def extraction():
             np.tile(rng.integers(0, 4000, (20, 512, 512), np.uint16), (100, 1, 1)),
         )
         movie = fr.read_movie(Path(name) / "a.tif")
-        ours = seconds(lambda: fr.extract_traces(movie, labels))
-        whole = seconds(lambda: tifffile.imread(Path(name) / "a.tif"))
+        ours = seconds(lambda: fr.extract_traces(movie, labels), 7)
+        whole = seconds(lambda: tifffile.imread(Path(name) / "a.tif"), 7)
         blocks = seconds(
             lambda: movie.data.map_blocks(
                 lambda block: block[:, :1, :1].copy(), chunks=(movie.chunks[0], 1, 1)
-            ).compute()
+            ).compute(),
+            7,
         )
         print(
             f"500 ROIs from 2,000 × 512 × 512: {ours:.2f} s; {ours / whole:.2f} × tifffile.imread; "
@@ -65,24 +67,23 @@ def extraction():
 
 
 def motion():
-    movie, shifts = moving_cells(100, 512, np.random.default_rng(0), photons=2)
-    movie, shifts = np.tile(movie, (10, 1, 1)), np.tile(shifts, (10, 1))
+    frames, shifts = moving_cells(100, 512, np.random.default_rng(0), photons=2)
+    movie = da.concatenate([da.from_array(frames, (10, -1, -1))] * 10)  # lazy, as a file's is
     steady = fr.correct_motion(movie)
-    residual = np.column_stack([steady.shift_y, steady.shift_x]) - shifts
-    ours, reference = (
-        seconds(lambda: fr.correct_motion(movie), 2),
-        np.nan_to_num(steady[:100].mean("time").values),
-    )
+    residual = np.column_stack([steady.shift_y, steady.shift_x])[:100] - shifts
+    reference = np.nan_to_num(steady[:100].mean("time").values)
+    finding = seconds(lambda: fr.correct_motion(movie), 2)
+    applying = seconds(lambda: steady.data.max().compute(), 2)
     loop = 10 * seconds(
         lambda: [
-            phase_cross_correlation(reference, frame.astype("f4"), upsample_factor=10)
-            for frame in movie[:100]
+            phase_cross_correlation(reference, f.astype("f4"), upsample_factor=10) for f in frames
         ],
         2,
     )
     print(
-        f"residual {np.hypot(*residual.std(axis=0)):.3f} pixels; {len(movie) / ours:.0f} frames/s; "
-        f"{loop / ours:.1f} × as fast as phase_cross_correlation, which only finds the shifts"
+        f"residual {np.hypot(*residual.std(axis=0)):.3f} pixels; {len(movie) / finding:.0f} "
+        f"frames/s; {loop / finding:.1f} × as fast as phase_cross_correlation, or "
+        f"{loop / (finding + applying):.1f} × with the shifts also applied"
     )
 
 

@@ -87,7 +87,7 @@ def _header(path: Path) -> dict[str, Any]:
 def _write_zarr(result: xr.Dataset, path: Path) -> None:
     check_space(path.parent, result.nbytes)
     stored = result.drop_encoding().assign_attrs(format=FORMAT, format_version=FORMAT_VERSION)
-    encoding, lazy = {}, {}
+    encoding, lazy = {}, dict[str, da.Array]()
     for name, variable in list(stored.variables.items()):
         if name in stored.data_vars and variable.dims[:1] == ("time",):
             data, chunks = in_frame_chunks(variable.data)

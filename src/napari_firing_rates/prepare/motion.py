@@ -11,7 +11,7 @@ from scipy import fft, signal
 
 from .. import blocks
 from ..errors import listed, number
-from ..feedback import compute, progress, warn
+from ..feedback import compute, warn
 from ..timebase import single_plane
 
 REFERENCE_FRAMES = 100
@@ -42,11 +42,7 @@ def correct_motion(movie: Any, *, max_shift: float | None = None) -> xr.DataArra
     reach = max(min(round(limit), min(shape) // 2 - 2), 0)
     step = max(1, len(frames) // REFERENCE_FRAMES)
     (sample,) = compute("Sampling frames", frames[::step][:REFERENCE_FRAMES].astype(np.float32))
-    locate = partial(_locate, matcher=_matcher(_reference(sample, reach)), reach=reach)
-    (found,) = compute(
-        "Finding shifts",
-        frames.map_blocks(locate, drop_axis=2, chunks=(frames.chunks[0], 3), meta=np.empty((0, 0))),
-    )
+    (found,) = compute("Finding shifts", _located(frames, _reference(sample, reach), reach))
     shifts, match = found[:, :2], found[:, 2]
     typical = np.median(match)
     poor = match < np.clip(
@@ -72,6 +68,13 @@ def correct_motion(movie: Any, *, max_shift: float | None = None) -> xr.DataArra
     return movie.copy(data=data).assign_coords(coords).assign_attrs(motion_max_shift=reach)
 
 
+def _located(frames: da.Array, reference: np.ndarray, reach: int) -> da.Array:
+    locate = partial(_locate, matcher=_matcher(reference), reach=reach)
+    return frames.map_blocks(
+        locate, drop_axis=2, chunks=(frames.chunks[0], 3), meta=np.empty((0, 0))
+    )
+
+
 def _shift_block(shifts: np.ndarray, block: np.ndarray) -> np.ndarray:
     return _shifted(blocks.as_columns(block).reshape(block.shape), shifts)
 
@@ -80,8 +83,8 @@ def _reference(sample: np.ndarray, reach: int) -> np.ndarray:
     """The sample's mean, sharpened by aligning the sample to it a few times."""
     reference = _mean(sample)
     for i in range(4):
-        progress("Building the reference", i / 4)
-        found = _locate(sample, _matcher(reference), reach)
+        lazy = _located(blocks.lazy(sample), reference, reach)
+        (found,) = compute("Building the reference", lazy, in_process=True, part=(i, 4))
         # At first the mean is a blur of several positions, and the best matches share one of them.
         best = found[:, 2] >= np.quantile(found[:, 2], 0.5 if i < 2 else 0.1)
         reference = _mean(

@@ -65,44 +65,56 @@ def _means(movie: Any, regions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarra
     box = blocks.lazy(movie)[:, y.min() : y.max() + 1, x.min() : x.max() + 1].rechunk(
         {1: -1, 2: -1}
     )
-    pixels = ((y - y.min()) * box.shape[2] + x - x.min()).astype(np.uint32)
-    starts = np.cumsum([0, *map(len, regions)])
+    pixels = (y - y.min()) * box.shape[2] + x - x.min()
+    runs, starts = _runs(pixels, np.cumsum([0, *map(len, regions)]))
     means = box.map_blocks(
-        partial(_block_means, pixels=pixels, starts=starts),
-        drop_axis=2,
-        chunks=(tuple(n + 1 for n in box.chunks[0]), len(regions)),
-        meta=np.empty((0, 0)),
+        partial(_block_means, runs=runs, starts=starts),
+        chunks=(tuple(n + 1 for n in box.chunks[0]), len(regions), 1),  # drop_axis would copy
+        meta=np.empty((0, 0, 0)),
     )
-    (rows,) = compute("Extracting traces", means)
+    (rows,) = compute("Extracting traces", means[..., 0])
     flags = np.cumsum(means.chunks[0]) - 1
     return np.delete(rows, flags, axis=0), rows[flags].any(axis=0)
 
 
-def _block_means(block: np.ndarray, pixels: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _runs(pixels: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (start, stop) of each run of neighbouring pixels, and each region's first run."""
+    cuts = np.union1d(np.flatnonzero(np.diff(pixels) != 1) + 1, edges)
+    runs = np.column_stack([pixels[cuts[:-1]], pixels[cuts[1:] - 1] + 1])
+    return runs.astype(np.uint64), np.searchsorted(cuts, edges)  # unsigned, which indexes faster
+
+
+def _block_means(block: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The means in each frame, and a last row that marks saturation."""
     frames, clipped = blocks.as_columns(block), np.zeros(len(starts) - 1)
-    if frames.dtype.kind in "iu" and (top := frames.max()) in (
-        *CEILINGS,
-        np.iinfo(frames.dtype).max,
-    ):
-        shares = _region_means((frames == top).view(np.uint8), pixels, starts)
-        clipped = shares.sum(axis=0) * np.diff(starts) >= 3  # once may be chance
-    return np.vstack([_region_means(frames, pixels, starts), clipped])
+    whole = frames.dtype.kind in "iu"
+    if whole and (top := frames.max()) in (*CEILINGS, np.iinfo(frames.dtype).max):
+        at_top, _ = _sums((frames == top).view(np.uint8), runs, starts, 0)
+        clipped = at_top.sum(axis=0) >= 3  # once may be chance
+    totals, counts = _sums(frames, runs, starts, 0 if whole and frames.itemsize < 8 else 0.0)
+    with np.errstate(invalid="ignore"):
+        return np.vstack([totals / counts, clipped])[..., None]
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc"})
-def _region_means(frames: np.ndarray, pixels: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    means = np.empty((len(frames), len(starts) - 1))
-    for t, frame in enumerate(frames):
+def _sums(
+    frames: np.ndarray, runs: np.ndarray, starts: np.ndarray, zero: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum and number of each region's finite values. An int ``zero`` adds faster."""
+    totals, counts = np.empty((2, len(frames), len(starts) - 1))
+    for t in range(len(frames)):
+        frame = frames[t]
         for region in range(len(starts) - 1):
-            members = pixels[starts[region] : starts[region + 1]]
-            total, counted = 0.0, 0
-            for i in range(len(members)):
-                value = frame[members[i]]
-                total += value if np.isfinite(value) else 0
-                counted += np.isfinite(value)
-            means[t, region] = total / counted if counted else np.nan
-    return means
+            total, counted = zero, 0
+            for run in range(starts[region], starts[region + 1]):
+                counted += int(np.int64(runs[run, 1] - runs[run, 0]))
+                for pixel in range(runs[run, 0], runs[run, 1]):
+                    if np.isfinite(frame[pixel]):
+                        total += frame[pixel]
+                    else:
+                        counted -= 1
+            totals[t, region], counts[t, region] = total, counted
+    return totals, counts
 
 
 def surrounds(rois: RoiSet) -> list[np.ndarray]:

@@ -138,7 +138,8 @@ def _sums(
 ) -> np.ndarray:
     """Each term summed over time, in one pass. Missing values reach ``terms`` as 0."""
     data = blocks.lazy(rate.data)
-    size = len(terms(*np.zeros((2, 1, *[1] * (data.ndim - 1)), bool), slice(1)))
+    nothing = np.zeros((1,) * data.ndim, bool)
+    size = len(terms(nothing, nothing, slice(1)))
 
     def block(frames: slice, x: np.ndarray) -> np.ndarray:
         known = np.isfinite(x)

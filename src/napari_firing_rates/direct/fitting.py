@@ -96,32 +96,34 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 def sandwich(matrix: sparse.csr_array, bands: np.ndarray) -> np.ndarray:
     """XᵀBX for the symmetric B with B[t, t+k] = bands[t, k]."""
-    half = _upper_product(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], bands)
+    half = _half_product(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], bands)
     return half + half.T
 
 
 @exact.kernel
-def _upper_product(
+def _half_product(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int, bands: np.ndarray
 ) -> np.ndarray:
     frames = len(bands)
     product, row = np.zeros((size, size)), np.zeros(size)
     for t in range(frames):
         stop = min(t + bands.shape[1], frames)
+        own, own_values = columns[starts[t] : starts[t + 1]], values[starts[t] : starts[t + 1]]
         few = starts[stop] - starts[t] < size // 4  # then skipping the zeros of `row` pays
         for u in range(t, stop):
             weight = bands[t, u - t] * (0.5 if u == t else 1.0)
             for j in range(starts[u], starts[u + 1]):
                 if few:
-                    for i in range(starts[t], starts[t + 1]):
-                        product[columns[i], columns[j]] += values[i] * weight * values[j]
+                    target, scaled = product[columns[j]], weight * values[j]
+                    for i in range(len(own)):
+                        target[np.uint64(own[i])] += scaled * own_values[i]
                 else:
                     row[columns[j]] += weight * values[j]
         if not few:
-            for i in range(starts[t], starts[t + 1]):
-                target = product[columns[i]]
+            for i in range(len(own)):
+                target = product[own[i]]
                 for j in range(size):
-                    target[j] += values[i] * row[j]
+                    target[j] += own_values[i] * row[j]
             row[:] = 0.0
     return product
 

@@ -143,6 +143,8 @@ def figures():
             axes[panel].loglog(x, errors, "o-", label=method)
             print(f"figure {panel}, {method}: {np.round(errors, 2)} at {x}")
         axes[panel].set(title=f"Figure {panel}", xlabel=label, ylabel="RMSE (spikes/s)")
+        axes[panel].set_xticks(x, map(str, x))
+        axes[panel].set_xticks([], minor=True)
     axes["3"].legend()
 
     stimulus, rates, field = sparse_noise(6000, (10, 36), rng)
@@ -197,7 +199,7 @@ def figures():
         result["filter"],
         "C0:",
     )
-    axes["9"].legend(["true", "from spikes' form", "on fluorescence"])
+    axes["9"].legend(["true", "per spike", "per ΔF/F"])
     axes["9"].set(title="Figure 9", xlabel="Lag (s)", ylabel="log gain")
     print(f"figure 9: RMSE {rmse(result.spike_filter, true):.3f}, of a filter that peaks at 0.8")
     figure.savefig(Path(__file__).parents[2] / "docs" / "images" / "ganmor.png", dpi=80)

@@ -90,7 +90,9 @@ class Problem:
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """The inverse of a positive definite matrix."""
-    lower, _ = linalg.lapack.dpotri(linalg.cholesky(matrix, lower=True), lower=True)
+    lower, _ = linalg.lapack.dpotri(
+        linalg.cholesky(matrix.T, lower=True), lower=True, overwrite_c=True
+    )
     return lower + np.tril(lower, -1).T
 
 
@@ -139,8 +141,9 @@ def positive_definite(
     share = 0.02
     while True:
         try:
+            total = (information + precision).T  # it is symmetric, and LAPACK's order needs no copy
             return information, linalg.cholesky(
-                information + precision, lower=True, check_finite=False
+                total, lower=True, overwrite_a=True, check_finite=False
             )
         except linalg.LinAlgError:
             if not share < 1e12:

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io.exports import per_roi_table, rate_movie, with_units
 from ..roiset import RoiSet
 from .placement import Placement
-from .recordings import KEY, LayerData, contrast_limits
+from .recordings import KEY, ROLE, LayerData, contrast_limits
 
 
 def show(result: xr.Dataset, viewer: Any, *, like: Any = None) -> list[Any]:
@@ -69,7 +69,7 @@ def result_layers(result: xr.Dataset, place: Placement | None = None) -> list[La
         group = about["name"] if kind == "maps" else kind
         about["metadata"] = {
             "result": result,
-            "firing_rates_role": (place.name, group, about["name"]),
+            ROLE: (place.name, group, about["name"]),
         }
     return layers
 

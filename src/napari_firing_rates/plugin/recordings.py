@@ -16,6 +16,7 @@ from ..timebase import labelled, with_frame_rate
 
 LayerData = tuple[Any, dict[str, Any], str]
 KEY = "firing_rates_recording"  # in a layer's metadata
+ROLE = "firing_rates_role"  # in a layer's metadata: its recording, its group and its name
 
 
 @dataclass

@@ -10,10 +10,8 @@ from psygnal import Signal
 
 import napari_firing_rates as fr
 
-from .recordings import LayerData
+from .recordings import ROLE, LayerData
 from .regions import pixel_at
-
-ROLE = "firing_rates_role"  # in a layer's metadata: its recording, its group and its name
 
 
 class Workspace:

@@ -166,3 +166,17 @@ def test_ome_z_stack_and_absurd_size(tmp_path):
     companion.write_text(companion.read_text().replace('SizeT="12"', 'SizeT="2000000000"'))
     with pytest.raises(fr.InputError, match="the limit is"):
         fr.read_movie(tmp_path / "t0.ome.tif")
+
+
+def test_old_scanimage_goes_on_past_its_last_valid_offset(tmp_path):
+    path, header = tmp_path / "a.tif", "state.acq.frameRate=8\rstate.acq.numberOfChannelsSave=1"
+    with tifffile.TiffWriter(path) as tiff:
+        for frame in numbered(4, (512, 512)):
+            tiff.write(frame, description=header, metadata=None)
+    with tifffile.TiffFile(path) as tiff:
+        first, second = (page.dataoffsets[0] for page in tiff.pages[:2])
+    with path.open("r+b") as file:  # the frames between are a hole in the file
+        file.seek(first + 4999 * (second - first))
+        file.write(np.full((512, 512), 4999, "<u2").tobytes())
+    movie = fr.read_movie(path)
+    assert len(movie) == 5000 and indices(movie[[3, -1]]) == [3, 4999]

@@ -1,5 +1,6 @@
 """Plain TIFFs, folders and ImageJ stacks. Every pixel holds its frame's index."""
 
+import itertools
 import os
 import random
 import struct
@@ -214,6 +215,23 @@ def test_absurd_dimensions_are_refused(tmp_path, compression):
             file.write(struct.pack("<I", 2_000_000))
     with pytest.raises(fr.InputError, match="limit"):
         fr.read_movie(path)
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_any_slice_of_a_file_is_that_of_its_array(tmp_path, byteorder):
+    frames = np.random.default_rng(0).integers(0, 60_000, (6, 9, 7), np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", frames, byteorder=byteorder)
+    movie = fr.read_movie(tmp_path / "a.tif").data
+    cuts = np.s_[:, 2:5, 3, -1, ::-1, 1::3, 5:1:-2, 4:4]
+    for key in itertools.product(np.s_[:, 2, ::-2], cuts, cuts):
+        np.testing.assert_array_equal(movie[key].compute(), frames[key], err_msg=str(key))
+
+
+def test_a_file_that_shrinks_after_opening(tmp_path):
+    movie = fr.read_movie(write(tmp_path / "a.tif", numbered(5)))
+    os.truncate(tmp_path / "a.tif", 300)
+    with pytest.raises(fr.InputError, match=r"a\.tif cannot be read: it has become shorter"):
+        movie.compute()
 
 
 def test_a_file_that_vanishes_after_opening(tmp_path):

@@ -34,23 +34,15 @@ class Frames:
     count: int
     shape: tuple[int, int]
     dtype: np.dtype  # in the file's byte order
-    offsets: np.ndarray  # of each frame's pixels if they can be mapped, else of each page's header
-    mapped: bool = True
+    offsets: np.ndarray  # of each frame's pixels if they are plain, else of each page's header
+    plain: bool = True  # uncompressed, and each frame in one piece
     per_page: int = 1
     notes: list[Any] = field(default_factory=list)  # what a microscope's reader took from each page
 
     def read(self, frames: np.ndarray, region: tuple[slice, slice], out: np.ndarray) -> None:
         """Copy a region of some frames into ``out``. No file stays open afterwards."""
-        if self.mapped:
-            offsets = self.offsets[frames]
-            start, stop = (
-                int(offsets.min()),
-                int(offsets.max()) + math.prod(self.shape) * self.dtype.itemsize,
-            )
-            with explained(self.path):
-                memory = np.memmap(self.path, np.uint8, "r", start, stop - start)
-            for i, offset in enumerate(offsets - start):
-                out[i] = np.ndarray(self.shape, self.dtype, memory, offset)[region]
+        if self.plain:
+            self._read_rows(self.offsets[frames], region, out)
             return
         with opened(self.path) as tiff:
             for i, frame in enumerate(frames):
@@ -58,6 +50,23 @@ class Frames:
                 tiff.filehandle.seek(int(self.offsets[index]))
                 page = tifffile.TiffPage(tiff, index=index).asarray(maxworkers=1)
                 out[i] = page.reshape(self.per_page, *self.shape)[layer][region]
+
+    def _read_rows(self, offsets: np.ndarray, region: tuple[slice, slice], out: np.ndarray) -> None:
+        # No memory map: it is slower, and a file that shrinks under one kills the whole program.
+        if not out.size:
+            return
+        rows = np.arange(self.shape[0])[region[0]]
+        top = rows.min()
+        band = np.empty((rows.max() + 1 - top, self.shape[1]), self.dtype)
+        whole = range(self.shape[1])[region[1]] == range(self.shape[1])
+        direct = whole and self.dtype.isnative and np.array_equal(rows - top, range(len(band)))
+        with explained(self.path), self.path.open("rb") as file:
+            for i, offset in enumerate(offsets + top * band[0].nbytes):
+                file.seek(offset)
+                if file.readinto((out[i] if direct else band).data) < band.nbytes:
+                    raise OSError("it has become shorter since it was opened")
+                if not direct:
+                    out[i] = band[:, region[1]][rows - top]
 
 
 @contextmanager
@@ -125,7 +134,7 @@ def scan(
         pages = _walk(tiff, path, note)
         listed = len(pages.starts) * per_page
         promised = max(listed, _declared_count(first.description, height * width))
-        if pages.mapped:
+        if pages.plain:
             offsets = (pages.starts[:, None] + frame_bytes * np.arange(per_page)).ravel()
             steps = np.unique(np.diff(offsets))
             if promised > listed and np.all(steps == frame_bytes):
@@ -152,7 +161,7 @@ def scan(
     ):
         warn(f"{path} promises at least {count + 1} frames but holds {count}. It may be cut short.")
     return Frames(
-        path, count, (height, width), dtype, offsets, pages.mapped, per_page, pages.notes[:count]
+        path, count, (height, width), dtype, offsets, pages.plain, per_page, pages.notes[:count]
     )
 
 
@@ -161,7 +170,7 @@ class _Pages:
     headers: np.ndarray
     starts: np.ndarray  # of the pixels
     ends: np.ndarray
-    mapped: bool
+    plain: bool
     broken: bool  # the last page points to another that is not there
     notes: list[Any]
 
@@ -169,7 +178,7 @@ class _Pages:
 def _walk(tiff: tifffile.TiffFile, path: Path, note: Callable[[Any], Any] | None) -> _Pages:
     first, file, layout = tiff.pages.first, tiff.filehandle, tiff.tiff
     order: Any = "little" if tiff.byteorder == "<" else "big"
-    mapped, offset, visited = first.is_final, first.offset, set()
+    plain, offset, visited = first.is_final, first.offset, set()
     rows: list[tuple[int, int, int]] = []
     notes: list[Any] = []
     while 0 < offset < file.size and offset not in visited:
@@ -192,7 +201,7 @@ def _walk(tiff: tifffile.TiffFile, path: Path, note: Callable[[Any], Any] | None
                     f"Page {len(visited)} of {path} is {page.shape} {page.dtype}, but page 1 is "
                     f"{first.shape} {first.dtype}. Export the movie's frames alone."
                 )
-            mapped = mapped and page.is_final
+            plain = plain and page.is_final
             rows.append(
                 (
                     offset,
@@ -204,7 +213,7 @@ def _walk(tiff: tifffile.TiffFile, path: Path, note: Callable[[Any], Any] | None
         file.seek(pointer)
         offset = int.from_bytes(file.read(layout.offsetsize), order)
     headers, starts, ends = np.array(rows, np.int64).reshape(-1, 3).T
-    return _Pages(headers, starts, ends, bool(mapped), offset != 0, notes)
+    return _Pages(headers, starts, ends, bool(plain), offset != 0, notes)
 
 
 def imagej_header(description: str) -> dict[str, str]:

@@ -60,12 +60,12 @@ def extract_traces(
 
 def _means(movie: Any, regions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The means, as (time, region), and which regions ever saturate."""
-    # Only the box around the regions is read, which makes one pixel's trace cheap.
+    # Only the box around the regions is read, which makes one pixel's trace cheap. A wide box takes
+    # whole rows, which come from a file without a second copy.
     y, x = np.divmod(np.concatenate(regions), movie.shape[2])
-    box = blocks.lazy(movie)[:, y.min() : y.max() + 1, x.min() : x.max() + 1].rechunk(
-        {1: -1, 2: -1}
-    )
-    pixels = (y - y.min()) * box.shape[2] + x - x.min()
+    left, right = (0, None) if 2 * np.ptp(x) > movie.shape[2] else (x.min(), x.max() + 1)
+    box = blocks.lazy(movie)[:, y.min() : y.max() + 1, left:right].rechunk({1: -1, 2: -1})
+    pixels = (y - y.min()) * box.shape[2] + x - left
     runs, starts = _runs(pixels, np.cumsum([0, *map(len, regions)]))
     means = box.map_blocks(
         partial(_block_means, runs=runs, starts=starts),

@@ -135,6 +135,11 @@ def test_white_noise_gives_a_rate_near_zero(frame_rate):
 def test_a_decay_ten_times_slower_than_tau_is_named():
     with pytest.warns(InputWarning, match="more slowly than tau"):
         direct(cells(tau=3, amplitude=0.1), frame_rate=30, tau=0.3)
+    for penalty in ("auto", 5):
+        with pytest.warns(InputWarning, match="more slowly than tau"):
+            fr.deconvolve_widefield(
+                cells(tau=3, amplitude=0.1), frame_rate=30, tau=0.3, penalty=penalty
+            )
 
 
 def test_nothing_is_deconvolved_across_trials():

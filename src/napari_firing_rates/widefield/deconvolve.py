@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .. import blocks, streaming
+from .. import blocks, sanity, streaming
 from ..errors import InputError, choice, number
 from ..feedback import warn
 from ..indicators import find_indicator
@@ -76,10 +76,11 @@ def deconvolve_widefield(
     variables: dict[str, Any] = {}
     if isinstance(penalty, str):
         choice("penalty", penalty, ["auto"])
-        scores = variables["score"] = score_penalties(
-            sample_pixels(series.data), method, gamma, score
-        )
+        sample = _checked_sample(series.data, tau, frame_rate)
+        scores = variables["score"] = score_penalties(sample, method, gamma, score)
         penalty = float(scores.idxmin())
+    elif isinstance(series.data, np.ndarray):  # a lazy movie is not read only to check it
+        _checked_sample(series.data, tau, frame_rate)
     largest = 1e11 if method in ("smooth", "binned") else len(series) + 1
     solver = Solver(
         method, gamma, number("penalty", penalty, at_least=0, below=largest), frame_rate
@@ -115,6 +116,22 @@ def _decay(tau: float | None, indicator: str | None) -> float:
             f"{known.tau} s. Wide-field signals usually decay more slowly; give tau if you know it."
         )
     return known.widefield_tau or known.tau
+
+
+def _checked_sample(data: Any, tau: float, frame_rate: float) -> np.ndarray:
+    sample = sample_pixels(data)
+    sanity.check_scale(sample)
+    slow = [
+        sanity.decays_slowly(trace, tau * frame_rate)
+        for trace in sample.T[:: 1 + sample.shape[1] // 32]
+    ]
+    # A short stretch may hold no fall of the rate at all, and then shows nothing of the decay.
+    if 2 * sum(slow) > len(slow) and len(sample) > 50 * tau * frame_rate:
+        warn(
+            f"Most of dff decays far more slowly than tau (τ) = {tau:g} s says. Unless the rate "
+            "itself only changes slowly, check tau, the indicator and the frame rate."
+        )
+    return sample
 
 
 def _lowest(rate: Any) -> np.ndarray:

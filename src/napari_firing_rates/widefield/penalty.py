@@ -11,7 +11,6 @@ from scipy import signal
 from .. import blocks
 from ..errors import InputError
 from ..feedback import compute, warn
-from ..sanity import check_scale
 from .comparators import filled
 from .methods import Solver
 
@@ -21,7 +20,7 @@ FOLDS = 5
 
 
 def sample_pixels(data: Any) -> np.ndarray:
-    """(time, pixel): a stretch from the middle of the movie, for live pixels spread over it."""
+    """(time, pixel): a stretch from the middle of the movie, for any live pixels spread over it."""
     start = max(0, (len(data) - SAMPLE_FRAMES) // 2)
     stretch = blocks.lazy(data)[start : start + SAMPLE_FRAMES]
     wanted = SAMPLE_SIZE // len(stretch)
@@ -34,15 +33,17 @@ def sample_pixels(data: Any) -> np.ndarray:
         y = y[:, np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0)]
         if y.size:
             y = y[:, np.linspace(0, y.shape[1] - 1, min(y.shape[1], wanted)).astype(int)]
-            check_scale(y)
-            return y.astype(float)
-    raise InputError(
-        "dff has no changing pixel to choose the penalty from. Check the mask, or give a penalty."
-    )
+            break
+    return y.astype(float)
 
 
 def score_penalties(y: np.ndarray, method: str, gamma: float, score: str) -> xr.DataArray:
     """The error of each candidate penalty, by one of `SCORES`. Lower is better."""
+    if not y.size:
+        raise InputError(
+            "dff has no changing pixel to choose the penalty from. "
+            "Check the mask, or give a penalty."
+        )
     if method == "smooth":
         candidates = np.logspace(-2, 8, 41)
     elif method == "binned":  # here λ has the data's units

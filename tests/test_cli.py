@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import napari_firing_rates as fr
 from napari_firing_rates.cli import app
-from napari_firing_rates.pipeline import Settings
+from napari_firing_rates.settings import Settings
 
 
 def cli(*arguments, code=0):

@@ -12,7 +12,7 @@ import napari_firing_rates as fr
 from . import pipeline
 from .io.atomic import replacing
 from .io.figures import RATE, TRACE, tuning
-from .pipeline import Settings
+from .settings import Settings
 from .simulate.samples import FRAME_RATE, write_two_photon, write_widefield
 
 TRUTH = "#333333"

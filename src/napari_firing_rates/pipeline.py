@@ -4,25 +4,22 @@ Settings become a list of calls to the public API. The same list is run, or writ
 so a copied script cannot drift from what the widget did.
 """
 
-import json
-from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import napari_firing_rates as fr
 
+from .calls import IMPORTS, Call, Name, drawn_script, run_calls
 from .errors import InputError, choice
 from .feedback import warn
-from .io.atomic import replacing
-from .io.files import existing
 from .io.suite2p import plane_folder
 from .roiset import RoiSet
+from .settings import Options, Settings, input_files
 from .timebase import DFF, with_frame_rate
 
-SETTINGS_VERSION = 1
 ESTIMATORS = {
     "spikes": "infer_spikes",
     "direct": "estimate_direct",
@@ -30,84 +27,7 @@ ESTIMATORS = {
 }
 DESIGNS = ("conditions", "trials", "orientation", "direction", "rate-map", "covariates", "coupling")
 VALUES = ("raw", "dff", "arbitrary")
-IMPORTS = "import numpy as np\nimport xarray as xr\n\nimport napari_firing_rates as fr\n"
 TRACE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".ca2", ".npy", ".mat")
-
-Options = dict[str, Any]
-
-
-@dataclass
-class Settings:
-    estimator: str
-    options: Options = field(default_factory=dict)  # of the estimator
-    recording: list[str] = field(default_factory=list)
-    read: Options = field(default_factory=dict)  # of read_movie or read_traces
-    select: Options = field(default_factory=dict)
-    motion: bool = False
-    rois: str | None = None  # a file; for wide-field, the mask
-    drawn: Options | None = None  # or ROIs drawn in napari, as `RoiSet.rows` gives them
-    neuropil: float = 0.0
-    values: str = "raw"
-    baseline: Options = field(default_factory=dict)  # of dff
-    haemodynamics: Options | None = None
-    design: Options = field(default_factory=dict)
-
-    def write(self, path: Path, *, overwrite: bool) -> None:
-        with replacing(path, overwrite=overwrite) as draft:
-            draft.write_text(self.as_json(indent=1), encoding="utf-8")
-
-    def as_json(self, indent: int | None = None) -> str:
-        return json.dumps({"format_version": SETTINGS_VERSION} | asdict(self), indent=indent)
-
-    @classmethod
-    def load(cls, path: Path) -> "Settings":
-        path = existing(path)
-        try:
-            fields = json.loads(path.read_bytes())
-            version = fields.pop("format_version")
-            settings = cls(**fields) if version == SETTINGS_VERSION else None
-        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-            raise InputError(
-                f"{path} is not a settings file ({error}). Save one from a widget."
-            ) from error
-        if settings is None:
-            raise InputError(
-                f"{path} has settings format {version}, and this release reads {SETTINGS_VERSION}. "
-                "Upgrade napari-firing-rates."
-            )
-        return settings
-
-
-class Name(str):
-    """A variable of the script."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-class Call(NamedTuple):
-    target: str
-    function: str  # "fr.name", or a method of a variable
-    args: tuple[Any, ...]
-    options: Options
-
-    @classmethod
-    def of(cls, target: str, function: str, *args: Any, **options: Any) -> "Call":
-        return cls(target, function, args, {k: v for k, v in options.items() if v is not None})
-
-    def __str__(self) -> str:
-        arguments = [*map(repr, self.args), *(f"{k}={v!r}" for k, v in self.options.items())]
-        return f"{self.target} = {self.function}({', '.join(arguments)})"
-
-    def run(self, variables: dict[str, Any]) -> None:
-        def value(item: Any) -> Any:
-            if isinstance(item, dict):
-                return {key: value(inner) for key, inner in item.items()}
-            return variables[item] if isinstance(item, Name) else item
-
-        owner, _, name = self.function.partition(".")
-        function = getattr(fr if owner == "fr" else variables[owner], name)
-        variables[self.target] = function(*map(value, self.args), **value(self.options))
 
 
 def opening(paths: list[str], read: Options) -> Call:
@@ -131,30 +51,7 @@ def opening(paths: list[str], read: Options) -> Call:
 
 def open_recording(paths: list[str], read: Options) -> xr.DataArray:
     """A movie or traces, whichever the files hold."""
-    return run([opening(paths, read)], {})["recording"]
-
-
-def moved(saved: Settings, recording: Path, rois: str | None, stimulus: str | None) -> Settings:
-    """The settings for another recording, with a warning for whatever it borrows from the first."""
-    settings = replace(
-        saved,
-        recording=[str(recording)],
-        design=saved.design | ({"stimulus": stimulus} if stimulus else {}),
-    )
-    if rois:
-        settings.rois, settings.drawn = rois, None
-    if [Path(path).absolute() for path in saved.recording] != [recording.absolute()]:
-        if not rois and (saved.rois or saved.drawn):
-            warn(
-                f"{recording} gets the ROIs or mask saved with the settings. "
-                "Give its own with --rois."
-            )
-        if not stimulus and saved.design.get("stimulus"):
-            warn(
-                f"{recording} gets the stimulus {saved.design['stimulus']}. "
-                "Give its own with --stimulus."
-            )
-    return settings
+    return run_calls([opening(paths, read)], {})["recording"]
 
 
 def open_checked(settings: Settings) -> xr.DataArray:
@@ -297,12 +194,6 @@ def _design(
     ]
 
 
-def run(calls: list[Call], variables: dict[str, Any]) -> dict[str, Any]:
-    for call in calls:
-        call.run(variables)
-    return variables
-
-
 def prepare(settings: Settings, recording: xr.DataArray) -> xr.DataArray:
     """ΔF/F from an opened recording."""
     variables: dict[str, Any] = {"recording": recording}
@@ -314,7 +205,7 @@ def prepare(settings: Settings, recording: xr.DataArray) -> xr.DataArray:
     calls, data = picking(settings)
     if settings.motion and "motion_max_shift" in recording.attrs:  # a widget has done that already
         calls, data = [], "recording"
-    return run([*calls, *preparation(settings, recording, data)], variables)["dff"]
+    return run_calls([*calls, *preparation(settings, recording, data)], variables)["dff"]
 
 
 def estimate(settings: Settings, dff: xr.DataArray) -> xr.Dataset:
@@ -324,16 +215,8 @@ def estimate(settings: Settings, dff: xr.DataArray) -> xr.Dataset:
         settings.design["source"] = names[
             choice("source", str(settings.design.get("source")), names)
         ]
-    result = run(estimation(settings, len(dff)), {"dff": dff})["result"]
-    return result.assign_attrs(settings=settings.as_json(), inputs=inputs(settings))
-
-
-def inputs(settings: Settings) -> list[str]:
-    return [
-        str(Path(path).absolute())
-        for path in (*settings.recording, settings.rois, settings.design.get("stimulus"))
-        if path
-    ]
+    result = run_calls(estimation(settings, len(dff)), {"dff": dff})["result"]
+    return result.assign_attrs(settings=settings.as_json(), inputs=input_files(settings))
 
 
 def script(
@@ -352,17 +235,3 @@ def script(
         str, [*calls, *preparation(settings, recording, data), *estimation(settings, frames)]
     )
     return "\n".join([*lines, ""])
-
-
-def drawn_script(target: str, drawn: Options) -> str:
-    rows = "".join(
-        f"    {name!r}: {runs},\n" for name, runs in zip(drawn["names"], drawn["rows"], strict=True)
-    )
-    return (
-        f"drawn = {{  # each ROI as rows of pixels: y, first x, last x + 1\n{rows}}}\n"
-        f"masks = np.zeros((len(drawn), {drawn['shape'][0]}, {drawn['shape'][1]}), bool)\n"
-        "for mask, rows in zip(masks, drawn.values()):\n"
-        "    for y, start, stop in rows:\n"
-        "        mask[y, start:stop] = True\n"
-        f'{target} = xr.DataArray(masks, {{"roi": list(drawn)}}, ("roi", "y", "x"))'
-    )

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import napari_firing_rates as fr
 from napari_firing_rates.io.ground_truth import read_ground_truth
-from napari_firing_rates.pipeline import Settings
+from napari_firing_rates.settings import Settings
 
 
 def movie(path):

@@ -13,7 +13,7 @@ from .. import pipeline
 from ..errors import InputError
 from ..io.movie import describe
 from ..io.results import check_output
-from ..pipeline import Settings
+from ..settings import Settings, input_files, moved
 from .options import (
     Channel,
     Channels,
@@ -64,7 +64,7 @@ def _analyse(estimator: str, arguments: dict[str, Any], **own: Any) -> None:
         **own,
     )
     with reporting(arguments.get("scheduler")):
-        check_output(arguments["out"], pipeline.inputs(settings), overwrite=arguments["overwrite"])
+        check_output(arguments["out"], input_files(settings), overwrite=arguments["overwrite"])
         _save(
             settings,
             pipeline.open_recording(settings.recording, settings.read),
@@ -282,10 +282,10 @@ def run(
         for i, (path, target) in enumerate(zip(recordings, targets, strict=True)):
             typer.echo(f"[{i + 1}/{len(recordings)}] {path}")
             try:
-                own = pipeline.moved(
+                own = moved(
                     saved, path, rois and _filled(rois, path), stimulus and _filled(stimulus, path)
                 )
-                check_output(target, [*pipeline.inputs(own), *recordings], overwrite=overwrite)
+                check_output(target, [*input_files(own), *recordings], overwrite=overwrite)
                 _save(own, pipeline.open_checked(own), target, overwrite=overwrite)
             except Exception as error:  # whatever one recording does, the rest must run
                 typer.echo(

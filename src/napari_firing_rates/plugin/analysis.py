@@ -12,8 +12,8 @@ import napari_firing_rates as fr
 
 from .. import pipeline
 from ..errors import InputError
-from ..pipeline import Settings
 from ..roiset import RoiSet
+from ..settings import Settings
 from .controls import ask_to_save, form
 from .inputs import Inputs
 from .jobs import Job

@@ -10,7 +10,7 @@ from ..direct.cell import METHODS
 from ..errors import InputError
 from ..feedback import listening
 from ..io.stimulus import value_columns
-from ..pipeline import Settings
+from ..settings import Settings
 from .analysis import AnalysisPanel
 from .controls import Number, file_field, menu, path_in
 

@@ -10,8 +10,8 @@ from qtpy.QtWidgets import QFileDialog, QMenu
 
 from ..errors import InputError
 from ..indicators import INDICATORS
-from ..pipeline import Settings
 from ..roiset import RoiSet
+from ..settings import Settings
 from .controls import Number, menu, row
 from .panel import Panel
 from .placement import Placement

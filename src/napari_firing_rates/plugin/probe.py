@@ -16,8 +16,8 @@ import napari_firing_rates as fr
 
 from .. import pipeline
 from ..errors import InputError
-from ..pipeline import Settings
 from ..roiset import RoiSet
+from ..settings import Settings
 from .jobs import Job
 from .regions import pixel_at
 

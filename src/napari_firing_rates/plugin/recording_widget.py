@@ -13,10 +13,10 @@ from qtpy.QtWidgets import QFileDialog, QLabel
 import napari_firing_rates as fr
 
 from .. import pipeline
+from ..calls import IMPORTS, Call, Name, run_calls
 from ..errors import InputError
 from ..io.movie import describe
 from ..io.rois import read_roiset
-from ..pipeline import Call, Name
 from .analysis import opening_line
 from .controls import Number, ask_to_save, form, menu
 from .inputs import Inputs
@@ -121,11 +121,11 @@ class RecordingWidget(Panel):
 
         def finish(value: Any) -> str:
             lines = [opening or pipeline.opening(settings.recording, settings.read), *earlier, last]
-            self._script = lambda: "\n".join([pipeline.IMPORTS, *map(str, lines), ""])
+            self._script = lambda: "\n".join([IMPORTS, *map(str, lines), ""])
             return done(value, settings)
 
         self.start(
-            lambda job: pipeline.run(
+            lambda job: run_calls(
                 [*([] if settings.motion else earlier), last],
                 {"recording": recording, "steady": recording},
             )[target],

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..pipeline import Settings
+from ..settings import Settings
 from .analysis import AnalysisPanel
 from .controls import file_field, menu, path_in
 

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from .. import pipeline
+from ..calls import IMPORTS, Call, run_calls
 from ..errors import InputError
-from ..pipeline import Call
 from ..spikes.evaluation import summary
 from .controls import Number, ask_to_save, file_field, form, menu, path_in
 from .panel import Panel
@@ -106,9 +105,9 @@ class TrainingWidget(Panel):
 
     def _run(self, call: Call, report: Any) -> None:
         def done(value: Any) -> str:
-            self._script = lambda: f"{pipeline.IMPORTS}\n{call}\n"
+            self._script = lambda: f"{IMPORTS}\n{call}\n"
             self.outcome = value  # the console holds only a weak reference
             self._workspace.viewer.update_console({call.target: value})
             return report(value)
 
-        self.start(lambda job: pipeline.run([call], {})[call.target], done)
+        self.start(lambda job: run_calls([call], {})[call.target], done)

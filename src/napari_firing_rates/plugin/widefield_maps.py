@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from .. import pipeline
+from ..calls import Call, Name, drawn_script, run_calls
 from ..errors import InputError
-from ..pipeline import Call, Name
 from ..roiset import RoiSet
 from .controls import Number, file_field, form, menu, path_in
 from .jobs import Job
@@ -77,8 +76,8 @@ class Maps:
 
         def work(job: Job) -> Any:
             rois = regions().binned(movie.attrs.get("binning", 1)) if regions else None
-            maps = pipeline.run(calls, {"result": movie, "regions": rois})["maps"]
-            drawn = [pipeline.drawn_script("regions", rois.rows())] if rois else []
+            maps = run_calls(calls, {"result": movie, "regions": rois})["maps"]
+            drawn = [drawn_script("regions", rois.rows())] if rois else []
             return maps, result_layers(maps, place), "\n".join([*drawn, *map(str, calls), ""])
 
         def done(outcome: Any) -> str:

@@ -10,8 +10,8 @@ import napari_firing_rates as fr
 
 from .. import pipeline
 from ..io.scratch import stored
-from ..pipeline import Settings
 from ..roiset import RoiSet
+from ..settings import Settings
 from .analysis import AnalysisPanel
 from .controls import Number, menu
 from .jobs import Job

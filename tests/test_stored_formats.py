@@ -1,6 +1,6 @@
 """What a release stored must open whole in every later one. Never rewrite these fixtures.
 
-They come from simulated cells: two small models, a result, and the settings that repeat it.
+They come from simulated cells: small models, a result, and the settings that repeat it.
 """
 
 from pathlib import Path
@@ -40,6 +40,12 @@ def test_a_result_of_format_1():
 def test_a_model_of_format_1(model):
     result = fr.infer_spikes(pd.read_csv("dff.csv").to_numpy(), frame_rate=30, model=f"{model}.npz")
     assert_same_rates(result, model)
+
+
+def test_a_network_of_format_2(monkeypatch):
+    dff = pd.read_csv("dff.csv").to_numpy()
+    monkeypatch.chdir("../format-2")
+    assert_same_rates(fr.infer_spikes(dff, frame_rate=30, model="network.npz"), "network")
 
 
 def test_settings_of_format_1(tmp_path):

@@ -51,6 +51,31 @@ def degraded(recording: Recording, rng: np.random.Generator, *, resampled: bool)
     return Recording(dff, frame_rate, spikes)
 
 
+def clean(recording: Recording, rng: np.random.Generator, *, slow: bool) -> Recording:
+    """The whole recording with nothing added, at about 30 Hz, or if ``slow`` at 5 to 20 Hz.
+
+    Without slow copies a model takes a low frame rate for a sign of the few indicators that were
+    recorded at one.
+    """
+    stretch, gain, pace = np.exp(rng.normal(0, [0.08, 0.1, 0.1]))
+    start = rng.integers(6)  # varies which frames are averaged together
+    spikes = (recording.spikes - start / recording.frame_rate) * stretch
+    seen = Recording(gain * recording.dff[start:], recording.frame_rate / stretch, spikes)
+    return seen.averaged(5 * 4 ** rng.random() if slow else 30 * pace)
+
+
+def varied(recording: Recording, rng: np.random.Generator) -> Recording:
+    """The same spikes in a slightly different cell, with another decay, size and background."""
+    dff = recording.dff - np.percentile(recording.dff[::4], 10)
+    frames = recording.frame_rate * np.exp(rng.uniform(np.log(0.15), np.log(1.5)))
+    removed, added = np.exp(-1 / frames), np.exp(-np.exp(rng.normal(0, 0.12)) / frames)
+    changed = signal.lfilter([1, -removed], [1, -added], dff) * np.exp(rng.normal(0, 0.1))
+    if rng.random() < 0.3:  # its own activity at another time stands in for neuropil
+        other = np.roll(dff, rng.integers(len(dff))) if rng.random() < 0.5 else dff[::-1]
+        changed += rng.normal(0, 0.07) * other
+    return recording._replace(dff=changed)
+
+
 def idealised(recording: Recording, rng: np.random.Generator) -> Recording:
     """A simulated, linear indicator with random kinetics, on the same spikes or as many at random.
 

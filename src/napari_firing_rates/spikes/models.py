@@ -13,11 +13,11 @@ from ..errors import InputError
 from ..io.atomic import replacing
 from ..io.ground_truth import Neuron
 from ..sanity import is_white_noise
-from . import network, windowed
+from . import network, transients, windowed
 from .families import FAMILIES
 from .preprocess import CONTEXT
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KINDS = (*FAMILIES, "network")
 SHIPPED = {name: Path(__file__).parent / "weights" / f"{name}.npz" for name in ("stm", "network")}
 MAX_MODEL_BYTES = 2**28
@@ -81,10 +81,14 @@ class Model:
             with np.load(path, allow_pickle=False) as file:
                 about: dict[str, Any] = json.loads(file["about"].item())
                 weights = {name: file[name].astype(np.float32) for name in file if name != "about"}
-            if (version := about.pop("format_version")) != FORMAT_VERSION:
+            if (version := about.pop("format_version")) not in (1, FORMAT_VERSION):
                 raise InputError(
-                    f"{path} has model format {version}, and this release reads {FORMAT_VERSION}. "
-                    "Upgrade napari-firing-rates."
+                    f"{path} has model format {version}, and this release reads up to "
+                    f"{FORMAT_VERSION}. Upgrade napari-firing-rates."
+                )
+            if version == 1 and about["kind"] == "network":  # it takes no facts about transients
+                weights["hidden"] = np.insert(
+                    weights["hidden"], [CONTEXT] * transients.FACTS, 0, axis=-1
                 )
             model = cls(weights=weights, **about)
             if {name: w.shape for name, w in weights.items()} != model._shapes():
@@ -100,7 +104,7 @@ class Model:
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         if self.kind == "network":
             members, channels = self.weights["first"].shape[:2]
-            shapes = network.shapes(CONTEXT + len(self.tags), channels)
+            shapes = network.shapes(network.CONTEXT + len(self.tags), channels)
             return {name: (members, *shape) for name, shape in shapes.items()}
         return windowed.shapes(FAMILIES[self.kind], CONTEXT + len(self.tags))
 

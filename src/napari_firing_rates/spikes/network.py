@@ -13,9 +13,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..blocks import spans
+from . import preprocess, transients
 from .preprocess import Description, above_baseline, describe, rebinned
 
 INPUTS, TAPS = 6, 7
+CONTEXT = preprocess.CONTEXT + transients.FACTS
 DILATIONS = (1, 2, 4, 8, 16, 32, 64, 1, 2, 4, 1, 1)
 REACH = TAPS // 2 + sum(DILATIONS)
 
@@ -36,7 +38,8 @@ def inputs(
     ]
     channels = np.ones((len(x), INPUTS), np.float32)
     channels[:, :-1] = np.arcsinh(np.array(scaled, np.float32)).T
-    return channels, about
+    context = np.append(about.context, transients.facts(about, absolute=absolute))
+    return channels, about._replace(context=context)
 
 
 def shapes(context: int, channels: int) -> dict[str, tuple[int, ...]]:
@@ -91,32 +94,31 @@ def forward(weights: Mapping[str, np.ndarray], x: np.ndarray, context: np.ndarra
         ::INPUTS
     ]
     state = np.ascontiguousarray(windows) @ weights["first"].T
-    taps, change = np.empty((len(x), 3 * state.shape[1]), np.float32), np.zeros_like(state)
+    active = np.zeros((len(x) + 2 * max(DILATIONS), state.shape[1]), np.float32)
     for i, dilation in enumerate(DILATIONS):
-        _activate(state, change, modulation[i], dilation, taps)
-        np.matmul(taps, weights[f"layer{i}"].T, out=change)
-    active = np.maximum((state + change) * (1 + modulation[-1, 1]) + modulation[-1, 0], 0)
-    return np.logaddexp(0, active @ weights["last"][0] + weights["last_bias"])
+        kernel = weights[f"layer{i}"].T.reshape(3, state.shape[1], -1)
+        _add_layer(state, modulation[i], np.ascontiguousarray(kernel), dilation, active)
+    last = np.maximum(state * (1 + modulation[-1, 1]) + modulation[-1, 0], 0)
+    return np.logaddexp(0, last @ weights["last"][0] + weights["last_bias"])
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _activate(
-    state: np.ndarray, change: np.ndarray, modulation: np.ndarray, dilation: int, taps: np.ndarray
+def _add_layer(
+    state: np.ndarray, modulation: np.ndarray, kernel: np.ndarray, dilation: int, active: np.ndarray
 ) -> None:
-    """Add the last layer's change, modulate, rectify, and lay out each step's three taps."""
-    steps, width = state.shape
+    """Modulate and rectify ``state`` into ``active``, whose margins are 0; add its convolution."""
+    (steps, width), margin = state.shape, (len(active) - len(state)) // 2
     offset, gain = modulation[0], modulation[1] + np.float32(1)
     for t in range(steps):
-        own, extra, middle = state[t], change[t], taps[t, width : 2 * width]
+        source, target = state[t], active[margin + t]
         for c in range(width):
-            own[c] += extra[c]
-            middle[c] = max(own[c] * gain[c] + offset[c], np.float32(0))
-    for t in range(steps):
-        for source, first in ((t - dilation, 0), (t + dilation, 2 * width)):
-            target = taps[t, first : first + width]
-            if 0 <= source < steps:
-                middle = taps[source, width : 2 * width]
-                for c in range(width):
-                    target[c] = middle[c]
-            else:
-                target[:] = 0
+            target[c] = max(source[c] * gain[c] + offset[c], np.float32(0))
+    scratch = np.empty((128, width), np.float32)  # products this small stay in the fastest cache
+    for start in range(0, steps, len(scratch)):
+        total = state[start : start + len(scratch)].reshape(-1)
+        product = scratch[: len(total) // width]
+        for tap in range(3):
+            first = margin + start + (tap - 1) * dilation
+            change = np.dot(active[first : first + len(product)], kernel[tap], product).reshape(-1)
+            for i in range(len(total)):
+                total[i] += change[i]

@@ -1,15 +1,20 @@
 """Rebuild shipped weights: ``python -m napari_firing_rates.spikes.rebuild FOLDER MODEL``.
 
 A twin is first trained without every fourth neuron and scored on those. Its scores go into the
-shipped file as the accuracy to expect. The shipped model then learns from all neurons.
+shipped file as the accuracy to expect. The shipped model is then trained anew on all neurons.
 """
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import typer
+from dask.system import CPU_COUNT
 
 from ..errors import choice
 from ..io.ground_truth import Neuron, read_ground_truth
@@ -18,7 +23,9 @@ from .models import SHIPPED, Model
 from .preprocess import noise_level
 from .training import fit
 
-MEMBERS = [(0, 1.0, 0.125), (2, 0.2, 0.05)]  # of the network: seed, effort, effort of finishing
+# A member that trains for longer learns its neurons by heart. More members help instead.
+MEMBERS, MEMBER_EFFORT = 6, 0.27
+SIMULATED = 0.07  # the share of the network's training traces
 
 
 def split(neurons: Sequence[Neuron]) -> tuple[list[Neuron], list[Neuron]]:
@@ -59,32 +66,29 @@ def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
     return rows
 
 
-def ensemble(models: Sequence[Model]) -> Model:
-    members = [member for model in models for member in network.unstacked(model.weights)]
+def trained(neurons: Sequence[Neuron], kind: str, effort: float, seed: int) -> Model:
+    if kind != "network":
+        return fit(neurons, kind, effort, seed)
+    member = partial(fit, neurons, kind, effort * MEMBER_EFFORT, simulated=SIMULATED)
+    # A network this small gains little from threads, so each core trains members of its own.
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(min(CPU_COUNT, MEMBERS), get_context("spawn")) as pool:
+        models = list(pool.map(member, range(seed * MEMBERS, (seed + 1) * MEMBERS)))
+    members = [network.unstacked(model.weights)[0] for model in models]
     return replace(models[0], weights=network.stacked(members))
 
 
-def networks(training: list[Neuron], everyone: list[Neuron]) -> tuple[Model, Model]:
-    """The twin and the shipped network, which differ only in the neurons of the finishing stage."""
-    twins, shipped = [], []
-    for seed, effort, finishing in MEMBERS:
-        start = fit(training, "network", effort, seed)
-        twins.append(fit(training, "network", finishing, seed + 1, start))
-        shipped.append(fit(everyone, "network", finishing, seed + 1, start))
-    return ensemble(twins), ensemble(shipped)
-
-
-def rebuild(folder: Path, kind: str, twin: Path | None = None) -> None:
+def rebuild(folder: Path, kind: str, twin: Path | None = None, effort: float = 1.0) -> None:
     """Replace the shipped "stm" or "network". --twin keeps the held-out twin, for benchmarks."""
+    choice("kind", kind, SHIPPED)
     everyone = read_ground_truth(folder)
     training, held_out = split(everyone)
-    if choice("kind", kind, SHIPPED) == "network":
-        first, final = networks(training, everyone)
-    else:
-        first, final = fit(training, kind, 1, seed=0), fit(everyone, kind, 1, seed=1)
+    first = trained(training, kind, effort, seed=0)
     if twin:
         first.write(twin, overwrite=True)
-    replace(final, accuracy=accuracy(first, held_out)).write(SHIPPED[kind], overwrite=True)
+    table = accuracy(first, held_out)
+    final = trained(everyone, kind, effort, seed=1)
+    replace(final, accuracy=table).write(SHIPPED[kind], overwrite=True)
     typer.echo(f"Trained on {len(everyone)} neurons and wrote {SHIPPED[kind]}")
 
 

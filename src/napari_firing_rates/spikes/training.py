@@ -58,9 +58,9 @@ def train(
 
 
 def fit(
-    neurons: Sequence[Neuron], kind: str, effort: float, seed: int, start: Model | None = None
+    neurons: Sequence[Neuron], kind: str, effort: float, seed: int, simulated: float = 0.0
 ) -> Model:
-    """A new model. The network has one member, which can go on from that of ``start``."""
+    """A new model. A network has one member, and that share of its traces is ``simulated``."""
     choice("model", kind, KINDS)
     effort, rng = number("effort", effort, above=0), np.random.default_rng(seed)
     if (spikes := sum(neuron.spikes for neuron in neurons)) < 50:
@@ -69,7 +69,7 @@ def fit(
             "Add neurons, and check that spike times are in seconds."
         )
     tally = Counter(tag for neuron in neurons for tag in (neuron.indicator, neuron.group) if tag)
-    tags = start.tags if start else sorted(tag for tag, count in tally.items() if count >= 5)
+    tags = sorted(tag for tag, count in tally.items() if count >= 5)
     if kind == "network":
         if find_spec("torch") is None:
             raise InputError(
@@ -79,9 +79,8 @@ def fit(
         from . import network_training
 
         steps = round(effort * STEPS_PER_NEURON * max(len(neurons), 10))
-        earlier = network.unstacked(start.weights)[0] if start else None
         weights = network.stacked(
-            [network_training.fit(neurons, tags, max(steps, 1), rng, earlier)]
+            [network_training.fit(neurons, tags, max(steps, 1), rng, simulated)]
         )
     else:
         weights = windowed_training.fit(

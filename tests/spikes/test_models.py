@@ -73,7 +73,7 @@ def plain_network(w, x, context):
 
 
 def test_the_network_matches_plain_convolutions_across_its_pieces():
-    model, trace = Model.read(SHIPPED["network"]), cell(50)[0]
+    model, trace = Model.read(SHIPPED["network"]), np.tile(cell(50)[0], 2)
     x, about = network.inputs(trace, 50, absolute=True)
     context = np.append(about.context, np.zeros(len(model.tags)))
     each = [plain_network(member, x, context) for member in network.unstacked(model.weights)]

@@ -1,4 +1,4 @@
-"""A small convolutional network, run with numpy alone.
+"""A small convolutional network, run with numpy and numba alone.
 
 One 7-tap layer feeds twelve residual 3-tap layers, dilated to see about four seconds each way. The
 trace's context sets a gain and an offset on every channel of every layer, so that one set of
@@ -76,49 +76,73 @@ def predict(
     """Spikes/s in each frame."""
     x, about = inputs(trace, frame_rate, absolute=absolute)
     context = np.concatenate([about.context, tags])
-    counts, members = np.empty(len(x)), unstacked(weights)
-    for start, stop in spans(len(x), 4096):  # a piece and its layers stay in the cache
+    padded = np.pad(x, [(TAPS // 2,) * 2, (0, 0)])
+    windows = sliding_window_view(padded.ravel(), TAPS * INPUTS)[::INPUTS]
+    counts, members = np.zeros(len(x)), [_ready(member, context) for member in unstacked(weights)]
+    for start, stop in spans(len(x), 8192):  # a piece and its layers stay in the cache
         lead = min(start, REACH)
-        each = [forward(member, x[start - lead : stop + REACH], context) for member in members]
-        counts[start:stop] = np.mean(each, axis=0)[lead : lead + stop - start]
+        piece = np.ascontiguousarray(windows[start - lead : stop + REACH])
+        for member in members:
+            counts[start:stop] += _forward(piece, *member)[lead : lead + stop - start]
+    counts /= len(members)
     return rebinned(counts, 1 / about.factor, len(trace)) * about.factor * frame_rate
 
 
-def forward(weights: Mapping[str, np.ndarray], x: np.ndarray, context: np.ndarray) -> np.ndarray:
-    """The spikes that one member expects in each step."""
+def _ready(weights: Mapping[str, np.ndarray], context: np.ndarray) -> list[np.ndarray]:
+    """One member's arguments of `_forward`, for a trace with this context."""
     hidden = np.maximum(weights["hidden"] @ context + weights["hidden_bias"], 0)
-    modulation = (weights["modulation"] @ hidden + weights["modulation_bias"]).reshape(
-        len(DILATIONS) + 1, 2, -1
-    )
-    windows = sliding_window_view(np.pad(x, [(TAPS // 2,) * 2, (0, 0)]).ravel(), TAPS * INPUTS)[
-        ::INPUTS
+    modulation = weights["modulation"] @ hidden + weights["modulation_bias"]
+    first, depth = weights["first"].T, len(DILATIONS)
+    kernels = np.array([weights[f"layer{i}"].T for i in range(depth)])
+    arrays = [
+        first,
+        kernels.reshape(depth, 3, first.shape[1], -1),
+        modulation.reshape(depth + 1, 2, -1),
+        weights["last"][0],
+        weights["last_bias"],
     ]
-    state = np.ascontiguousarray(windows) @ weights["first"].T
-    active = np.zeros((len(x) + 2 * max(DILATIONS), state.shape[1]), np.float32)
-    for i, dilation in enumerate(DILATIONS):
-        kernel = weights[f"layer{i}"].T.reshape(3, state.shape[1], -1)
-        _add_layer(state, modulation[i], np.ascontiguousarray(kernel), dilation, active)
-    last = np.maximum(state * (1 + modulation[-1, 1]) + modulation[-1, 0], 0)
-    return np.logaddexp(0, last @ weights["last"][0] + weights["last_bias"])
+    return [np.ascontiguousarray(array, np.float32) for array in arrays]
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _add_layer(
-    state: np.ndarray, modulation: np.ndarray, kernel: np.ndarray, dilation: int, active: np.ndarray
-) -> None:
-    """Modulate and rectify ``state`` into ``active``, whose margins are 0; add its convolution."""
-    (steps, width), margin = state.shape, (len(active) - len(state)) // 2
-    offset, gain = modulation[0], modulation[1] + np.float32(1)
-    for t in range(steps):
-        source, target = state[t], active[margin + t]
-        for c in range(width):
-            target[c] = max(source[c] * gain[c] + offset[c], np.float32(0))
-    scratch = np.empty((128, width), np.float32)  # products this small stay in the fastest cache
-    for start in range(0, steps, len(scratch)):
-        total = state[start : start + len(scratch)].reshape(-1)
-        product = scratch[: len(total) // width]
+def _forward(
+    windows: np.ndarray,
+    first: np.ndarray,
+    kernels: np.ndarray,
+    modulation: np.ndarray,
+    last: np.ndarray,
+    last_bias: np.ndarray,
+) -> np.ndarray:
+    """The spikes that one member expects in each step."""
+    steps, width, margin = len(windows), len(last), max(DILATIONS)
+    state = np.zeros((steps, width), np.float32)
+    active = np.zeros((steps + 2 * margin, width), np.float32)
+    _add_product(state, windows, first)
+    for i, dilation in enumerate(DILATIONS):
+        _activate(state, modulation[i], active[margin:])
         for tap in range(3):
-            first = margin + start + (tap - 1) * dilation
-            change = np.dot(active[first : first + len(product)], kernel[tap], product).reshape(-1)
-            for i in range(len(total)):
-                total[i] += change[i]
+            _add_product(state, active[margin + (tap - 1) * dilation :], kernels[i, tap])
+    _activate(state, modulation[-1], active)
+    drive = active[:steps] @ last + last_bias[0]
+    return np.maximum(drive, 0) + np.log1p(np.exp(-np.abs(drive)))
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _activate(state: np.ndarray, modulation: np.ndarray, active: np.ndarray) -> None:
+    offset, gain = modulation[0], modulation[1] + np.float32(1)
+    for t in range(len(state)):
+        source, target = state[t], active[t]
+        for c in range(len(source)):
+            target[c] = max(source[c] * gain[c] + offset[c], np.float32(0))
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _add_product(total: np.ndarray, rows: np.ndarray, matrix: np.ndarray) -> None:
+    """``total += rows @ matrix``, in products small enough to stay in the fastest cache."""
+    scratch = np.empty((128, total.shape[1]), np.float32)
+    for start in range(0, len(total), len(scratch)):
+        count = min(len(scratch), len(total) - start)
+        product = np.dot(rows[start : start + count], matrix, scratch[:count]).reshape(-1)
+        target = total[start : start + count].reshape(-1)
+        for i in range(len(target)):
+            target[i] += product[i]

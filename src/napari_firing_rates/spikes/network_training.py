@@ -87,7 +87,7 @@ def forward(
     context: torch.Tensor,
     dropout: torch.Tensor | None = None,
 ) -> torch.Tensor:
-    """`network.forward`, for a batch. ``dropout`` scales each crop's channels in each layer."""
+    """One member, for a batch. ``dropout`` scales each crop's channels in each layer."""
 
     def convolve(state: torch.Tensor, name: str, taps: int, dilation: int) -> torch.Tensor:
         kernel = weights[name].view(len(weights[name]), 1, taps, -1).permute(0, 3, 1, 2)

@@ -60,10 +60,12 @@ class Frames:
         band = np.empty((rows.max() + 1 - top, self.shape[1]), self.dtype)
         whole = range(self.shape[1])[region[1]] == range(self.shape[1])
         direct = whole and self.dtype.isnative and np.array_equal(rows - top, range(len(band)))
+        step = len(out) if direct and np.all(np.diff(offsets) == band.nbytes) else 1
         with explained(self.path), self.path.open("rb") as file:
-            for i, offset in enumerate(offsets + top * band[0].nbytes):
-                file.seek(offset)
-                if file.readinto((out[i] if direct else band).data) < band.nbytes:
+            for i in range(0, len(out), step):
+                target = out[i : i + step] if direct else band
+                file.seek(offsets[i] + top * band[0].nbytes)
+                if file.readinto(target.data) < target.nbytes:
                     raise OSError("it has become shorter since it was opened")
                 if not direct:
                     out[i] = band[:, region[1]][rows - top]

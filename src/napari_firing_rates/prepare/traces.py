@@ -60,19 +60,21 @@ def extract_traces(
 
 def _means(movie: Any, regions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The means, as (time, region), and which regions ever saturate."""
-    # Only the box around the regions is read, which makes one pixel's trace cheap. A wide box takes
-    # whole rows, which come from a file without a second copy.
+    # Only the box around the regions is read, which makes one pixel's trace cheap. A large box takes
+    # whole frames, which come from a file in one piece.
     y, x = np.divmod(np.concatenate(regions), movie.shape[2])
-    left, right = (0, None) if 2 * np.ptp(x) > movie.shape[2] else (x.min(), x.max() + 1)
-    box = blocks.lazy(movie)[:, y.min() : y.max() + 1, left:right].rechunk({1: -1, 2: -1})
-    pixels = (y - y.min()) * box.shape[2] + x - left
+    top, bottom, left, right = y.min(), y.max() + 1, x.min(), x.max() + 1
+    if 2 * (bottom - top) * (right - left) > movie.shape[1] * movie.shape[2]:
+        top, bottom, left, right = 0, None, 0, None
+    box = blocks.lazy(movie)[:, top:bottom, left:right].rechunk({1: -1, 2: -1})
+    pixels = (y - top) * box.shape[2] + x - left
     runs, starts = _runs(pixels, np.cumsum([0, *map(len, regions)]))
     means = box.map_blocks(
         partial(_block_means, runs=runs, starts=starts),
         chunks=(tuple(n + 1 for n in box.chunks[0]), len(regions), 1),  # drop_axis would copy
         meta=np.empty((0, 0, 0)),
     )
-    (rows,) = compute("Extracting traces", means[..., 0])
+    rows = compute("Extracting traces", means)[0][..., 0]
     flags = np.cumsum(means.chunks[0]) - 1
     return np.delete(rows, flags, axis=0), rows[flags].any(axis=0)
 

@@ -60,8 +60,8 @@ def extract_traces(
 
 def _means(movie: Any, regions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The means, as (time, region), and which regions ever saturate."""
-    # Only the box around the regions is read, which makes one pixel's trace cheap. A large box takes
-    # whole frames, which come from a file in one piece.
+    # Only the box around the regions is read, which makes one pixel's trace cheap. A large box
+    # takes whole frames, which come from a file in one piece.
     y, x = np.divmod(np.concatenate(regions), movie.shape[2])
     top, bottom, left, right = y.min(), y.max() + 1, x.min(), x.max() + 1
     if 2 * (bottom - top) * (right - left) > movie.shape[1] * movie.shape[2]:

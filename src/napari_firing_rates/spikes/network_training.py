@@ -26,16 +26,22 @@ def fit(
     steps: int,
     rng: np.random.Generator,
     simulated: float,
+    start: Mapping[str, np.ndarray] | None = None,
 ) -> dict[str, np.ndarray]:
-    """Weights after ``steps`` batches, in which a share of the traces is ``simulated``."""
+    """Weights after ``steps`` batches, in which a share of the traces is ``simulated``.
+
+    Going on from ``start`` takes smaller steps than starting from random weights.
+    """
+    pace = 0.15 if start else 1.0
     weights = {
-        name: torch.tensor(w, requires_grad=True) for name, w in _initial(len(tags), rng).items()
+        name: torch.tensor(w, requires_grad=True)
+        for name, w in (start or _initial(len(tags), rng)).items()
     }
     layers = [w for name, w in weights.items() if name.startswith("layer")]
     others = [w for name, w in weights.items() if not name.startswith("layer")]
     optimisers = [
-        torch.optim.Muon(layers, lr=0.01, weight_decay=0.05),
-        torch.optim.AdamW(others, lr=0.002, weight_decay=0.05, fused=True),
+        torch.optim.Muon(layers, lr=0.01 * pace, weight_decay=0.05),
+        torch.optim.AdamW(others, lr=0.002 * pace, weight_decay=0.05, fused=True),
     ]
     schedules = [
         torch.optim.lr_scheduler.LambdaLR(o, lambda s: min((s + 1) / 50, 1, (1 - s / steps) / 0.8))

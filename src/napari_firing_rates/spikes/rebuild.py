@@ -26,6 +26,8 @@ from .training import fit
 # A member that trains for longer learns its neurons by heart. More members help instead.
 MEMBERS, MEMBER_EFFORT = 6, 0.27
 SIMULATED = 0.07  # the share of the network's training traces
+# A short last stage with more of them keeps spike counts from rising at low frame rates.
+FINISHING_STEPS, FINISHING_SIMULATED = 600, 0.25
 
 
 def split(neurons: Sequence[Neuron]) -> tuple[list[Neuron], list[Neuron]]:
@@ -66,6 +68,17 @@ def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
     return rows
 
 
+def finished(model: Model, neurons: Sequence[Neuron]) -> Model:
+    from . import network_training
+
+    rng = np.random.default_rng(0)
+    members = [
+        network_training.fit(neurons, model.tags, FINISHING_STEPS, rng, FINISHING_SIMULATED, member)
+        for member in network.unstacked(model.weights)
+    ]
+    return replace(model, weights=network.stacked(members))
+
+
 def trained(neurons: Sequence[Neuron], kind: str, effort: float, seed: int) -> Model:
     if kind != "network":
         return fit(neurons, kind, effort, seed)
@@ -75,7 +88,7 @@ def trained(neurons: Sequence[Neuron], kind: str, effort: float, seed: int) -> M
     with ProcessPoolExecutor(min(CPU_COUNT, MEMBERS), get_context("spawn")) as pool:
         models = list(pool.map(member, range(seed * MEMBERS, (seed + 1) * MEMBERS)))
     members = [network.unstacked(model.weights)[0] for model in models]
-    return replace(models[0], weights=network.stacked(members))
+    return finished(replace(models[0], weights=network.stacked(members)), neurons)
 
 
 def rebuild(folder: Path, kind: str, twin: Path | None = None, effort: float = 1.0) -> None:

@@ -116,6 +116,11 @@ def cluster() -> Any:
     return getattr(dask.base.get_scheduler(), "__self__", None)
 
 
+def threads() -> int:
+    """How many threads `compute` uses without a cluster."""
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
 def compute(
     stage: str, *collections: Any, in_process: bool = False, part: tuple[int, int] = (0, 1)
 ) -> tuple[Any, ...]:
@@ -138,7 +143,7 @@ def compute(
         return _on_cluster(client, stage, collections)
     # A pool of our own leaves dask's free for the viewer. Closing it also waits for the running
     # tasks, so none writes to an output after a cancelled run has cleaned up.
-    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+    with ThreadPoolExecutor(threads()) as pool:
         return dask.compute(
             *collections,
             scheduler="threads" if in_process else None,

@@ -13,13 +13,14 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from ..feedback import cluster, compute
+from ..feedback import cluster, compute, threads
 from .blocks import Frames, block_length, block_spans, spans, whole_frames
+from .sweep import Key, sweep
 
 BATCH_BYTES = 2**28  # of float32 frames
+SUMMARIES_A_THREAD = 3  # blocks in a batch: enough that threads seldom wait for its last one
 
 Outcome = TypeVar("Outcome")
 
@@ -95,18 +96,25 @@ def with_summaries(*arrays: da.Array) -> list[da.Array]:
     names = [name for name in names if graph.dependencies[name]]  # the others are computed
     if not names:
         return list(arrays)
-    keys = [key for name in names for key in graph.layers[name].get_output_keys()]
-    top = f"summaries-{tokenize(names)}"
-    gathered = HighLevelGraph(
-        {**graph.layers, top: {top: (list, keys)}}, {**graph.dependencies, top: set(names)}
-    )
-    (values,) = compute("Finding the baseline", Delayed(top, gathered))
+    keys = [list(graph.layers[name].get_output_keys()) for name in names]
+    values = sweep("Finding the baseline", graph, _side_by_side(keys))
 
     layers = dict(graph.layers)
     dependencies = dict(graph.dependencies)
     for name in names:
-        own = {key: value for key, value in zip(keys, values, strict=True) if key[0] == name}
+        own = {key: value for key, value in values.items() if key[0] == name}
         layers[name] = MaterializedLayer(own)
         dependencies[name] = set()
     settled = HighLevelGraph(layers, dependencies)
     return [da.Array(settled, array.name, array.chunks, meta=array) for array in arrays]
+
+
+def _side_by_side(summaries: list[list[Key]]) -> list[list[Key]]:
+    """The summaries' blocks in batches, each from about the same frames of all of them."""
+    lengths = [1 + max(key[1] for key in keys) for keys in summaries]
+    count = 1 if cluster() else math.ceil(max(lengths) / (SUMMARIES_A_THREAD * threads()))
+    batches: list[list[Key]] = [[] for _ in range(count)]
+    for keys, length in zip(summaries, lengths, strict=True):
+        for key in keys:
+            batches[key[1] * count // length].append(key)
+    return batches

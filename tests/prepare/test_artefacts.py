@@ -139,6 +139,34 @@ def test_the_baseline_starts_afresh_at_an_undeclared_join(factor):
     np.testing.assert_allclose(dff, np.vstack(alone), atol=1e-9)
 
 
+def plateau(start, stop, height):
+    return height * ndimage.gaussian_filter1d(1.0 * ((start <= FRAME) & (stop > FRAME)), 30)
+
+
+@pytest.mark.parametrize("factor", [1.5, 0.6])
+def test_a_cell_that_is_active_across_a_step_of_gain_keeps_its_activity(factor):
+    raw = cells(8)
+    raw[:, 0] += plateau(700, 1250, 600)
+    stepped = 50 + raw * np.where(FRAME < 1100, 1, factor)[:, None]
+    with pytest.warns(InputWarning, match="jumps at frame 1100"):
+        dff = fr.dff(stepped, frame_rate=RATE, offset=50)
+    assert np.abs(dff[:, 0] - fr.dff(raw, frame_rate=RATE)[:, 0]).max() < 0.1
+
+
+def test_a_cell_with_a_gain_of_its_own_starts_afresh():
+    raw = cells(8) * np.where(FRAME[:, None] < 1100, 1, [2.2, 1.2, *[1.5] * 6])
+    with pytest.warns(InputWarning, match="jumps at frame 1100"):
+        dff = fr.dff(raw, frame_rate=RATE)
+    alone = [fr.dff(part, frame_rate=RATE) for part in (raw[:1100], raw[1100:])]
+    np.testing.assert_allclose(dff, np.vstack(alone), atol=1e-9)
+
+
+def test_strong_activity_cannot_tilt_the_baseline_towards_zero():
+    raw = 200 + np.minimum(6 * np.maximum(FRAME[:900] - 100, 0), 3000) + rng(0).normal(0, 2, 900)
+    dff = fr.dff(raw, frame_rate=RATE)
+    assert np.abs(dff[:10]).max() < 0.2
+
+
 def test_a_lazy_movie_has_a_baseline_on_each_side_of_a_join():
     movie = cortex() * np.where(FRAME < 1100, 1, 1.3)[:, None, None]
     dff = fr.dff(da.from_array(movie, (64, 8, 8)), frame_rate=RATE).compute()

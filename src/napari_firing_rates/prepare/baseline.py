@@ -21,7 +21,7 @@ from . import baseline_graph
 from .artefacts import FrameList, Searcher, found_reasons, known_reasons, read_signals
 from .baseline_graph import Fit
 from .baseline_plan import plan_baseline, restarts
-from .trace_baseline import relative_traces
+from .gain_steps import FitWithJumps, relative_across_jumps
 
 REMEDY = "Give the value recorded in the dark as the offset, or subtract less neuropil."
 
@@ -91,23 +91,25 @@ def dff(
     if find_artefacts and not is_lazy:
         reasons = found_reasons(series, read_signals(series) - offset, frame_rate, reasons)
     left_out.report(series, reasons)
-    starts = np.union1d(
-        restarts(series, frame_rate, window), np.flatnonzero(reasons == Reason.JUMP)
-    )
-    plan = plan_baseline(series["time"].values, frame_rate, window, starts)
-    fit = Fit(plan, percentile / 100, offset)
+    breaks = restarts(series, frame_rate, window)
 
+    def fit_with(jumps: np.ndarray) -> Fit:
+        plan = plan_baseline(series["time"].values, frame_rate, window, np.union1d(breaks, jumps))
+        return Fit(plan, percentile / 100, offset)
+
+    jumps = np.flatnonzero(reasons == Reason.JUMP)
     values: np.ndarray | da.Array
     all_reasons: np.ndarray | da.Array = reasons
     if is_lazy and find_artefacts:
         searcher = Searcher.of(series, frame_rate, reasons)
+        fit = fit_with(jumps)
         values, all_reasons = baseline_graph.searched_and_relative(series.data, fit, searcher)
     elif is_lazy:
-        values = baseline_graph.relative(series.data, fit, reasons)
+        values = baseline_graph.relative(series.data, fit_with(jumps), reasons)
     elif series.ndim > 2:
-        values = _of_movie(series, fit, reasons)
+        values = _of_movie(series, fit_with(jumps), reasons)
     else:
-        values = _of_traces(series, fit, reasons, long_run=round(window * frame_rate / 2))
+        values = _of_traces(series, fit_with, reasons, long_run=round(window * frame_rate / 2))
 
     result = left_out.with_reasons(series.copy(data=values), all_reasons)
     if not find_artefacts:  # Estimators would leave those frames out.
@@ -133,9 +135,11 @@ def _of_movie(movie: xr.DataArray, fit: Fit, reasons: np.ndarray) -> np.ndarray:
     return values
 
 
-def _of_traces(traces: xr.DataArray, fit: Fit, reasons: np.ndarray, long_run: int) -> np.ndarray:
+def _of_traces(
+    traces: xr.DataArray, fit_with: FitWithJumps, reasons: np.ndarray, long_run: int
+) -> np.ndarray:
     """ΔF/F of traces in memory, with a warning of those that lack a baseline, or a part of it."""
-    values, lost = relative_traces(traces.values, fit, reasons <= 0, long_run)
+    values, lost = relative_across_jumps(traces, fit_with, reasons, long_run)
     affected = lost.any(axis=0)
     wholly = affected & np.isnan(values).all(axis=0)
     partly = affected & ~wholly

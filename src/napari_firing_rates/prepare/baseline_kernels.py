@@ -52,9 +52,9 @@ def line_levels(bins: np.ndarray, lags: np.ndarray, quantile: float, checked: bo
                 lowest[p] = min(lowest[p], tile[i, p]) if seen[i, p] else lowest[p]
         mean = tile.sum(axis=0) / seen.sum(axis=0)
         for p in range(len(level)):
-            is_busy = lowest[p] > NEVER_NEAR_ZERO * mean[p] > 0
-            if is_busy:  # Activity can tilt the line, until its end lies under every bin.
+            if 0 < lowest[p] < np.inf:  # Activity can tilt the line's end to under every bin.
                 level[p] = max(level[p], 0.9 * lowest[p])
+            is_busy = lowest[p] > NEVER_NEAR_ZERO * mean[p] > 0
             is_clear = is_busy or level[p] > CLEAR_OF_ZERO * below[p] / quantile
             levels[first + p] = level[p] if is_clear or not checked else np.nan
     return levels

@@ -10,6 +10,7 @@ from scipy import signal
 import napari_firing_rates as fr
 from napari_firing_rates.io.tables.ground_truth import Neuron, Recording
 from napari_firing_rates.simulate.cells import fluorescence
+from napari_firing_rates.spikes.bridges import bridged
 from napari_firing_rates.spikes.preprocess import normalised
 from napari_firing_rates.spikes.training.silence import quiet_stretches
 
@@ -39,6 +40,25 @@ def test_missing_frames_leave_the_count_in_the_others(period, length):
     rate = fr.infer_spikes(np.where(missing[:, None], np.nan, dff), frame_rate=15).rate.values
     np.testing.assert_array_equal(np.isnan(rate[:, 0]), missing)
     assert np.nansum(rate) == pytest.approx(whole[~missing].sum(), rel=0.1)
+
+
+@pytest.mark.parametrize(("period", "length"), [(150, 30), (15, 2), (6000, 500), (2, 1)])
+def test_bridges_keep_a_traces_frames_and_its_noise(period, length):
+    trace = rng(0).normal(0, 0.1, 6000) + np.sin(np.arange(6000) / 100)
+    missing = (np.arange(6000) - 500) % period < length
+    known = np.flatnonzero(~missing)
+    joined, places = bridged(np.where(missing, np.nan, trace), known, 15)
+    np.testing.assert_array_equal(joined[places], trace[known])
+    assert np.diff(places).max() == 1 + min(length, 90)
+    bridge = np.setdiff1d(np.arange(len(joined)), places)
+    assert np.diff(joined)[bridge].std() == pytest.approx(0.1 * np.sqrt(2), rel=0.25)
+
+
+def test_a_bridge_is_no_steeper_than_the_cell():
+    slow = np.sin(np.arange(3000) / 23)
+    missing = np.arange(3000) % 150 >= 120
+    joined, _ = bridged(np.where(missing, np.nan, slow), np.flatnonzero(~missing), 15)
+    np.testing.assert_allclose(joined, slow[: len(joined)], atol=0.02)
 
 
 @pytest.mark.parametrize("source_rate", [8, 30])

@@ -1,5 +1,6 @@
-"""Tuning on real cells: ``tuning.py MODEL.npz [curves] [designs] [figure_5] [shifted] [places]``.
+"""Tuning on real cells: ``tuning.py MODEL.npz [PART ...]``.
 
+The parts are curves, beyond, designs, figure_5, shifted and places.
 The model must have been trained without some neurons of the ground truth. Only those are scored.
 """
 
@@ -44,9 +45,9 @@ def unseen_neurons():
     return unseen
 
 
-def tasks(regime, step=1):
+def tasks(regime):
     """Each unseen neuron with its longest recording, labels for that, and the true curve."""
-    for seed, neuron in list(enumerate(unseen_neurons()))[::step]:
+    for seed, neuron in enumerate(unseen_neurons()):
         longest = max(neuron.recordings, key=lambda r: len(r.dff) / r.frame_rate)
         if len(longest.dff) < MIN_SECONDS * longest.frame_rate or len(longest.spikes) < MIN_SPIKES:
             continue
@@ -127,6 +128,23 @@ def curves():
     print(summary(curve_table()))
 
 
+def beyond():
+    """Noise beyond the network's range: added, or because ΔF/F is four times too large."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for neuron, recording, labels, true in list(tasks("in a population"))[::2]:
+        dff = recording["dff"]
+        cases = {"noise of 0.45": dff + rng.normal(0, 0.45, len(dff)), "four times": 4 * dff}
+        for regime, trace in cases.items():
+            for method in ("auto", "exact"):
+                result = direct(recording | {"dff": trace}, fr.Conditions(labels), method=method)
+                case = {"regime": regime, "named": False, "neuron": neuron.name, "method": method}
+                rows.append(
+                    case | curve_scores(result.rate.values, true) | interval_scores(result, true)
+                )
+    print(summary(pd.DataFrame(rows)))
+
+
 def fitted_to(rate, design, frame_rate):
     """The design's rate in each frame, fitted to a rate as if that were counted spikes."""
     frames = np.arange(len(rate))
@@ -154,10 +172,10 @@ def design_of_each_kind(recording, labels):
 
 
 def designs():
-    """The other designs, on every third neuron, against their fit to the recorded spikes."""
+    """The other designs, against their fit to the recorded spikes."""
     rows = []
     for regime in REGIMES:
-        for neuron, recording, labels, _ in tasks(regime, step=3):
+        for neuron, recording, labels, _ in tasks(regime):
             frame_rate = recording["frame_rate"]
             rate = network(recording, neuron.indicator)
             for name, design in design_of_each_kind(recording, labels).items():
@@ -230,7 +248,7 @@ def shifted():
         p_values = []
         for _, recording, labels, _ in tasks(regime):
             # Round shares would be whole periods of the stimulus that some cells saw.
-            for share in rng.uniform(0.2, 0.8, 4):
+            for share in rng.uniform(0.2, 0.8, 8):
                 design = fr.Conditions(np.roll(labels, round(share * len(labels))))
                 p_values.append(direct(recording, design).p_value.item())
         shares = [
@@ -274,4 +292,4 @@ def places():
 
 
 if __name__ == "__main__":
-    chosen(curves, designs, figure_5, shifted, places)
+    chosen(curves, beyond, designs, figure_5, shifted, places)

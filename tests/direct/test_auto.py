@@ -85,6 +85,16 @@ def test_missing_frames_stay_missing_in_the_learned_fit():
     np.testing.assert_allclose(result.rate, whole.rate, rtol=0.2, atol=0.05)
 
 
+def test_noise_that_the_network_never_saw_is_named_and_widens_the_scale():
+    usual = fr.estimate_direct(awkward_cell(), DESIGN, **OPTIONS)
+    with pytest.warns(InputWarning, match="noisier than what the spike network was trained on"):
+        result = fr.estimate_direct(awkward_cell(noise=0.4), DESIGN, **OPTIONS)
+    assert result.network_used
+    assert result.scale_upper > 1.8 * usual.scale_upper
+    assert result.scale_lower < RATES.mean() / result.rate.mean() < result.scale_upper
+    assert result.rate[0] < result.rate[1] < result.rate[2]
+
+
 def test_a_frame_rate_that_the_network_never_saw_is_named():
     with pytest.warns(InputWarning, match="frame rate is 0.5 Hz"):
         result = fr.estimate_direct(

@@ -20,6 +20,7 @@ from ..core.series import DFF, Series, cell_traces, roi_names
 from ..core.units import Hertz, PerRoi, Unit
 from ..io.files import PathLike
 from ..spikes.infer import CELL_TYPES, CellType, load_model
+from ..spikes.preprocess import noise_level
 from .calibration import Given
 from .cell import METHODS, Analysis, Method, source_transient
 from .fitting import Problem
@@ -157,6 +158,8 @@ def estimate_direct(
     _report(
         result, traces, frame_rate, usable, np.array([given.tau is not None for given in givens])
     )
+    if network is not None:
+        _report_noise(result, traces, network)
     attrs = result_attrs(
         traces,
         "direct",
@@ -301,6 +304,20 @@ def _collect(cells: Sequence[Quantities], traces: xr.DataArray, model: RateModel
             variables["q_value"] = xr.Variable(roi_dims, q_values(values))
     variables["dff"] = xr.Variable(traces.dims, traces.values, {"units": DFF})
     return xr.Dataset(variables, dict(traces.coords) | model.axes | model.coords)
+
+
+def _report_noise(result: xr.Dataset, traces: xr.DataArray, network: Network) -> None:
+    """Name the cells that the network counted although it never saw such noise."""
+    limit = network.model.noise_limit
+    columns = traces.values.reshape(len(traces), -1)
+    too_noisy = result["network_used"].values.ravel().copy()
+    for cell in np.flatnonzero(too_noisy):
+        too_noisy[cell] = noise_level(columns[:, cell], network.recording.frame_rate) > limit
+    if too_noisy.any():
+        warn(
+            f"These ROIs are noisier than what the spike network was trained on ({limit:g}% ΔF/F "
+            f"per √Hz), so their scale limits are wider: {roi_names(traces, too_noisy)}."
+        )
 
 
 def _report(

@@ -26,7 +26,7 @@ from ..spikes.preprocess import noise_level
 from .fitting import Problem
 from .likelihoods import Calcium, Likelihood, Posterior, trials_of
 from .methods import Fit, fit_likelihood
-from .model import Recording
+from .model import RateModel, Recording
 
 # These were chosen for the shape of tuning curves, on neurons with recorded spikes that the network
 # had not seen. docs/methods/direct.md has the figures.
@@ -34,15 +34,19 @@ EVENT_WIDTH = 0.08  # s: the SD of the window over which the network spreads one
 # The doubt about an event has fallen to 1/e where the rate around it exceeds the cell's median by
 # this many spikes/s for each unit of the noise level (% ΔF/F per √Hz).
 SURE_RATE_PER_NOISE = 0.6
+HIGHEST_NOISE = 5.0  # More adds no doubt: the network's own rates then show it.
 LEAST_CERTAINTY = 1e-6
 # The network has smoothed over time already, which the evidence for a smooth trial average mistakes
 # for the cell's own. Only this share of the smoothness that it asks for is applied.
 SHARE_OF_SMOOTHNESS_IN_TIME = 0.1
+# Along a track, all of it flattens the peaks. A map's bins hold fewer spikes, and need it all.
+SHARE_OF_SMOOTHNESS_ON_A_LINE = 0.3
 
 # The factor by which the network's total may be off: for a cell whose spikes are all certain, and
 # for one whose spikes are all in doubt. From the same neurons.
 SCALE_ERROR_IF_SURE = 2.33
 SCALE_ERROR_IF_DOUBTFUL = 4.0
+WIDENING_IF_TOO_NOISY = 2.0  # for a trace that is noisier than any that the network learned from
 
 
 class Inferred(NamedTuple):
@@ -50,12 +54,15 @@ class Inferred(NamedTuple):
 
     counts: np.ndarray  # r_t, NaN where the trace is missing
     certainty: np.ndarray  # p_t
+    too_noisy: bool = False
 
     @property
     def scale_error(self) -> float:
         """The factor by which the total may be off, either way."""
         doubt = 1 - np.nansum(self.counts * self.certainty) / np.nansum(self.counts)
         widening = (SCALE_ERROR_IF_DOUBTFUL / SCALE_ERROR_IF_SURE) ** (doubt**2)
+        if self.too_noisy:
+            widening *= WIDENING_IF_TOO_NOISY
         return float(SCALE_ERROR_IF_SURE * widening)
 
 
@@ -79,7 +86,7 @@ class Network:
         if not self.knows_frame_rate or is_white_noise(trace[np.isfinite(trace)], frame_rate):
             return None
         noise = noise_level(trace, frame_rate)
-        if not 0 < noise <= self.model.noise_limit:
+        if not noise > 0:
             return None
         indicator = self.recording.indicator
         predict = predictor(self.model, "dff", indicator and indicator.name, self.cell_type)
@@ -88,13 +95,15 @@ class Network:
         # Trials that are too short for the network get no rate from it.
         if np.isfinite(rate).sum() < np.isfinite(trace).sum() / 2 or not np.nansum(rate) > 0:
             return None
-        return Inferred(rate / frame_rate, certainty_of(rate, frame_rate, noise))
+        certainty = certainty_of(rate, frame_rate, noise)
+        return Inferred(rate / frame_rate, certainty, too_noisy=noise > self.model.noise_limit)
 
 
 def certainty_of(rate: np.ndarray, frame_rate: float, noise: float) -> np.ndarray:
     """For each frame, how likely it is that the event behind the network's rate happened."""
     around = ndimage.gaussian_filter1d(np.nan_to_num(rate), EVENT_WIDTH * frame_rate)
-    sure_rate = np.median(around[np.isfinite(rate)]) + SURE_RATE_PER_NOISE * noise
+    margin = SURE_RATE_PER_NOISE * min(noise, HIGHEST_NOISE)
+    sure_rate = np.median(around[np.isfinite(rate)]) + margin
     return np.maximum(-np.expm1(-around / sure_rate), LEAST_CERTAINTY)
 
 
@@ -128,8 +137,15 @@ def fit_learned(
         float(np.nanmean(inferred.counts)),
         smoothness,
         frame_rate,
-        smoothness_share=SHARE_OF_SMOOTHNESS_IN_TIME if problem.model.is_trial_average else 1.0,
+        smoothness_share=_share_of_smoothness(problem.model),
     )
+
+
+def _share_of_smoothness(model: RateModel) -> float:
+    """How much of the smoothness that the evidence asks for is applied."""
+    if model.is_trial_average:
+        return SHARE_OF_SMOOTHNESS_IN_TIME
+    return SHARE_OF_SMOOTHNESS_ON_A_LINE if len(model.axes) == 1 else 1.0
 
 
 def implied_amplitude(trace: np.ndarray, calcium: Calcium, counts: np.ndarray) -> float:

@@ -10,7 +10,8 @@ SHUFFLES = 200
 MIN_TESTED_FRAMES = 20
 # Each cut breaks a slow change, and so makes chance look smaller than it is. With 20 segments, 9%
 # of real cells seemed tuned to random blocks of 8 s, at p < 0.05; with 4 segments, 6%.
-SEGMENTS = 4
+# With shifted labels, 4 segments give 5.1% and 2 give 4.3%, and both find the same tuned cells.
+SEGMENTS = 2
 # Rotating a segment only shifts a design that repeats itself, so it takes many to break that up.
 SEGMENTS_IF_PERIODIC = 20
 PERIODIC = 0.7  # the correlation that such a design regains after one period

@@ -126,8 +126,3 @@ def result_layers(viewer, where=lambda result: True):
 def mean_rates(result):
     means = result.rate.mean("time").values.tolist()
     return dict(zip(result["roi"].values.tolist(), means, strict=True))
-
-
-def run_script(text, **variables):
-    exec(text, variables)
-    return variables

@@ -1,5 +1,7 @@
 """Other labs' recordings run from their files as they are."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,8 @@ from napari_firing_rates.cli import app
 @pytest.fixture
 def direct(tmp_path):
     def run(recording, options):
-        words = ["direct", str(recording), *options.split(), "--out", str(tmp_path / "a.zarr")]
+        words = ["direct", str(recording), *shlex.split(options)]
+        words += ["--out", str(tmp_path / "a.zarr")]
         outcome = CliRunner().invoke(app, words)
         assert outcome.exit_code == 0 and "is not used" not in outcome.output, outcome.output
         return fr.load(tmp_path / "a.zarr")
@@ -34,6 +37,20 @@ def test_direction_tuning_from_a_trigger_line(recordings, direct, monkeypatch):
     assert result.sizes["event"] == 40
     assert result["event_onset"][0] == pytest.approx(4.968, abs=0.005)
     assert np.isfinite(result.peak_rate).sum() == 88 and (result.q_value < 0.05).sum() >= 5
+
+
+def test_captures_from_a_thorsync_folder(recordings, direct, tmp_path):
+    """The file clocks 30 frames in three captures, and came without them. These are made up."""
+    spikes = np.isin(np.arange(30), [12, 14, 17])
+    dff = np.convolve(spikes, 0.3 * 0.9 ** np.arange(30))[:30]
+    np.save(tmp_path / "dff.npy", dff + np.random.default_rng(0).normal(0, 0.01, 30))
+    result = direct(
+        tmp_path / "dff.npy",
+        f"--frame-rate 60 --triggers '{recordings / 'thorsync'}' --trigger-channel 'Capture On' "
+        "--conditions a,b,c --amplitude 0.3 --tau 0.158 --noise 0.01 --dff-baseline 0",
+    )
+    np.testing.assert_allclose(result["event_onset"], np.array([0, 10, 20]) / 60, atol=0.01)
+    np.testing.assert_allclose(result.rate.squeeze(), [0, 18, 0], atol=2.5)
 
 
 @pytest.mark.parametrize(("folder", "axes"), [("Linear_track_data", 1), ("Open_field_data", 2)])

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+from helpers import run_script
 from scipy import ndimage, signal
-from window_helpers import click, layer_named, open_movie, open_widget, press, run_script, save
+from window_helpers import click, layer_named, open_movie, open_widget, press, save
 
 import napari_firing_rates as fr
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import moving_cells, settle, write_ground_truth
+from helpers import moving_cells, run_script, settle, write_ground_truth
 from window_helpers import (
     PLUGIN,
     cell_movie,
@@ -14,7 +14,6 @@ from window_helpers import (
     open_widget,
     press,
     run,
-    run_script,
     wait,
     write_movie,
 )

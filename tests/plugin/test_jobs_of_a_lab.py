@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 import tifffile
 import xarray as xr
-from helpers import settle, sparse_noise
+from helpers import run_script, settle, sparse_noise
 from scipy import ndimage
 from window_helpers import (
     PLUGIN,
@@ -18,7 +18,6 @@ from window_helpers import (
     open_widget,
     press,
     run,
-    run_script,
     save,
     square,
     wait,

@@ -185,6 +185,13 @@ def test_a_pause_that_the_movies_clock_skips(saved):
     np.testing.assert_allclose(read_triggers(path, with_pause, channel="v")["onset"], ONSETS - 0.5)
 
 
+def test_a_pulse_that_starts_each_trial_belongs_to_its_first_frame(saved):
+    frames = (ONSETS[:, None] + 0.02 + 0.1 * np.arange(5)).ravel()
+    path = saved(v=line(), frame_out=line(frames, 0.01))
+    events = read_triggers(path, recording(np.arange(len(frames)) / 10), channel="v")
+    np.testing.assert_allclose(events["onset"], 0.5 * np.arange(len(ONSETS)), atol=0.025)
+
+
 def test_brukers_xml_says_when_the_voltages_began(saved, tmp_path):
     name = "T-1_Cycle00001_VoltageRecording_001.csv"
     saved(name, **{" Input 0": line()})

@@ -48,14 +48,19 @@ class Alignment:
         return _mapped(moments, self.on_recording, self.on_line)
 
     def has_no_place(self, moments: np.ndarray) -> np.ndarray:
-        """Which moments of the line's clock lie in a pause that the recording's clock skips."""
+        """Which moments of the line's clock lie in a pause that the recording's clock skips.
+
+        The last frame period of a pause has a place: there comes the pulse that starts a trial.
+        """
         if len(self.on_line) < 2:
             return np.zeros(len(moments), bool)
         steps = np.diff(self.on_line)
         period = np.median(steps)
         is_skipped = np.append(steps - np.diff(self.on_recording) > period / 2, False)
         before = np.searchsorted(self.on_line, moments, side="right") - 1
-        return (before >= 0) & is_skipped[before] & (moments > self.on_line[before] + period)
+        next_frame = np.append(self.on_line, np.inf)[before + 1]
+        is_far = (moments > self.on_line[before] + period) & (moments < next_frame - period)
+        return (before >= 0) & is_skipped[before] & is_far
 
 
 def _mapped(moments: np.ndarray, known: np.ndarray, counterparts: np.ndarray) -> np.ndarray:

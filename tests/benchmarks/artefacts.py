@@ -1,6 +1,8 @@
 """What the search for artefacts finds, what it takes from clean recordings, and what it costs.
 
-python tests/benchmarks/artefacts.py [counts] [clean] [responses] [cost] [memory]
+python tests/benchmarks/artefacts.py [twin.npz] [counts] [clean] [responses] [cost] [memory]
+
+With the copy of the network that the rebuild's --twin keeps, `counts` uses its held-out neurons.
 """
 
 import importlib
@@ -26,17 +28,19 @@ sys.path[:0] = [str(data_folder() / "painted"), str(data_folder() / "ground-trut
 paint = importlib.import_module("paint")
 protocol = importlib.import_module("protocol")
 
+MODEL = next((word for word in sys.argv if word.endswith(".npz")), "network")
+HELD_OUT = slice(1, None, 4)  # as the rebuild holds them out
 RATE = paint.RATE
 REST = 200  # counts
 FRAME = np.arange(RATE * paint.SECONDS)
 RECORDINGS = data_folder() / "recordings"
 
 
-def real_neurons():
+def real_neurons(among=slice(None)):
     """Two minutes of ΔF/F from each GCaMP neuron that has them, as (time, neuron)."""
     excerpts = [
         next(paint.excerpts(recordings), None)
-        for row, recordings in protocol.neurons()
+        for row, recordings in list(protocol.neurons())[among]
         if "GCaMP" in row["indicator"]
     ]
     return np.transpose([excerpt[0] for excerpt in excerpts if excerpt is not None])
@@ -69,39 +73,35 @@ def spoilt(raw, rng):
     yield "Undeclared join, −25%", raw * np.where(FRAME < 850, 1, 0.75)[:, None]
 
 
-def counts(draws=3):
+def counts(draws=20):
     """Spikes in the remaining frames, against the same frames of the clean traces."""
-    neurons = real_neurons()
+    neurons = real_neurons(HELD_OUT if MODEL != "network" else slice(None))
     rng = np.random.default_rng(1)
-    print(f"{neurons.shape[1]} neurons. Largest change of the count in {draws} draws:\n")
+    print(f"{neurons.shape[1]} neurons. In {draws} draws, the median size of the count's change,")
+    print("the largest change, and the number of changes over 15%:\n")
     fields = {"12 cells": (12, 0), "12, with 10% noise": (12, 0.1), "4 cells": (4, 0), "1": (1, 0)}
     changes = {}
-    own = {}  # of those, the part that is not the estimator's answer to missing frames
 
     def rates(raw, **options):
-        return fr.infer_spikes(fr.dff(raw, frame_rate=RATE, **options)).rate.values
+        return fr.infer_spikes(fr.dff(raw, frame_rate=RATE, **options), model=MODEL).rate.values
 
     for field, (count, noise) in fields.items():
-        for draw in range(draws):
+        for _ in range(draws):
             raw = side_by_side(neurons, count, noise, rng)
             clean = rates(raw, find_artefacts=False)
             for kind, traces in spoilt(raw, rng):
-                runs = {field: rates(traces)}
-                if field == "12 cells" and draw == 0:
-                    runs = {"12, search off": rates(traces, find_artefacts=False)} | runs
-                if field == "12 cells":
-                    gaps = np.where(np.isnan(runs[field]), np.nan, raw)
-                    ratio = np.nansum(runs[field]) / np.nansum(rates(gaps, find_artefacts=False))
-                    own.setdefault(kind, []).append(ratio - 1)
-                for column, rate in runs.items():
-                    known = np.isfinite(rate)
-                    change = rate[known].sum() / clean[known].sum() - 1
-                    changes.setdefault(kind, {}).setdefault(column, []).append(change)
+                rate = rates(traces)
+                known = np.isfinite(rate)
+                change = rate[known].sum() / clean[known].sum() - 1
+                changes.setdefault(kind, {}).setdefault(field, []).append(change)
+
+    def described(values):
+        sizes = np.abs(values)
+        return f"{np.median(sizes):.0%}; {max(values, key=abs):+.0%}; {np.sum(sizes > 0.15)}"
+
+    print("| Artefact |", " | ".join(fields), "|")
     for kind, row in changes.items():
-        row["12, against clean traces with the same gaps"] = own[kind]
-    print("| Artefact |", " | ".join(next(iter(changes.values()))), "|")
-    for kind, row in changes.items():
-        print(f"| {kind} |", " | ".join(f"{max(cell, key=abs):+.0%}" for cell in row.values()), "|")
+        print(f"| {kind} |", " | ".join(map(described, row.values())), "|")
 
 
 def clean_recordings():
@@ -231,7 +231,7 @@ def cost():
 def memory():
     """The peak of the pass that finds the baseline of a lazy movie, with and without the search."""
     with_summaries(fr.dff(generated_movie(512), frame_rate=30).data)  # compiles
-    for frames in (8192, 32768):
+    for frames in (8192, 32768, 131072):
         peaks = []
         for on in (False, True):
             dff = fr.dff(generated_movie(frames), frame_rate=30, find_artefacts=on)

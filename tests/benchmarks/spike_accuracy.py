@@ -1,11 +1,15 @@
 """Spike inference on neurons held out from training, scored by the ground truth's protocol.py.
 
-spike_accuracy.py MODEL [usual] [quiet] [paper] [gaps] [baselines]
+spike_accuracy.py MODEL.npz [MORE.npz ...] [usual] [copies] [quiet] [paper] [gaps] [glitches]
+[baselines]
 
-MODEL is the copy that the rebuild's --twin keeps. With no part named, all run.
+MODEL is the copy that the rebuild's --twin keeps. `copies` and `quiet` also score those of
+spike_copies.py. With no part named, all run.
 """
 
+import itertools
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,15 +17,31 @@ from common import chosen, data_folder
 from scipy import signal
 
 import napari_firing_rates as fr
+from napari_firing_rates.io.tables.ground_truth import read_ground_truth
+from napari_firing_rates.spikes.infer import load_model
+from napari_firing_rates.spikes.models import fingerprint
 from napari_firing_rates.spikes.preprocess import normalised
 
 FOLDER = data_folder() / "ground-truth"
 sys.path.insert(0, str(FOLDER))
 import protocol  # noqa: E402
 
-MODEL = sys.argv[1]
-HELD_OUT = list(protocol.neurons())[1::4]  # as the rebuild holds them out
-PRINCIPAL = [recordings for row, recordings in HELD_OUT if row["group"] == "principal"]
+MODELS = [word for word in sys.argv if word.endswith(".npz")]
+MODEL = MODELS[0]
+NEURONS = dict(zip(map(fingerprint, read_ground_truth(FOLDER)), protocol.neurons(), strict=True))
+
+
+def held_out(model):
+    seen = set(load_model(model).neurons)
+    return [neuron for mark, neuron in NEURONS.items() if mark not in seen]
+
+
+def principal(neurons):
+    return [recordings for row, recordings in neurons if row["group"] == "principal"]
+
+
+HELD_OUT = held_out(MODEL)
+PRINCIPAL = principal(HELD_OUT)
 PEERS = ["r_oasis", "r_oasis_tuned", "r_c2s", "r_cascade"]
 
 
@@ -45,19 +65,18 @@ def usual():
         scores["r named"], scores["count named"] = protocol.score(method(**named), recordings)
         rows.append(row | scores)
     table = pd.DataFrame(rows)
-    principal = table[table["group"] == "principal"]
-    for grouped in (principal.groupby("indicator"), table.groupby("group")):
+    by_indicator = table[table["group"] == "principal"].groupby("indicator")
+    for grouped in (by_indicator, table.groupby("group")):
         print(grouped[[*PEERS, "r", "r named"]].mean().round(3).to_string())
     print(table.groupby("group")[["count", "count named"]].median().round(2).to_string())
 
 
-def quiet():
-    """In a population at 7.5 Hz: stretches without spikes, and each cell's mean rate."""
-    rng = np.random.default_rng(0)
-    rate_of = method()
+def in_a_population(model, rng):
+    """At 7.5 Hz: the rate in each quiet stretch, and each cell's estimated and true mean rate."""
+    rate_of = method(model)
     silent = []
     means = []
-    for recordings in PRINCIPAL:
+    for recordings in principal(held_out(model)):
         seen = [protocol.in_a_population(recording, rng, 7.5) for recording in recordings]
         seconds = sum(len(each["dff"]) / each["frame_rate"] for each in seen)
         estimated = 0
@@ -66,10 +85,57 @@ def quiet():
             if (stretch := protocol.quiet_stretch(each)) is not None:
                 silent.append(rate_of(stretch, each["frame_rate"]).mean())
         means.append([estimated / seconds, sum(len(each["spikes"]) for each in seen) / seconds])
+    return silent, means
+
+
+def population_scores(silent, means):
     estimated, true = np.log2(means).T
-    print(f"{len(silent)} quiet stretches: {np.mean(silent):.3f} spikes/s")
-    print(f"r of log mean rates: {np.corrcoef(estimated, true)[0, 1]:.3f}")
-    print(f"median count error: {np.median(np.abs(estimated - true)):.2f}")
+    return {
+        "cells": len(means),
+        "quiet stretches": len(silent),
+        "their spikes/s": np.mean(silent),
+        "r of log mean rates": np.corrcoef(estimated, true)[0, 1],
+        "count error": np.median(np.abs(estimated - true)),
+    }
+
+
+def quiet(draws=3):
+    """In a population, for each copy and for all together; as means over draws of the noise."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for _ in range(draws):
+        runs = {Path(model).stem: in_a_population(model, rng) for model in MODELS}
+        runs["all"] = [list(itertools.chain(*parts)) for parts in zip(*runs.values(), strict=True)]
+        rows += [{"copy": name} | population_scores(*run) for name, run in runs.items()]
+    print(pd.DataFrame(rows).groupby("copy", sort=False).mean().round(3).to_string())
+
+
+def copies():
+    """At about 30 Hz with nothing named, for each copy and for all together."""
+    scores = {
+        Path(model).stem: [
+            protocol.score(method(model), each) for each in principal(held_out(model))
+        ]
+        for model in MODELS
+    }
+    scores["all"] = list(itertools.chain(*scores.values()))
+    for name, pairs in scores.items():
+        correlations, count_errors = np.transpose(pairs)
+        print(f"{name}: r {correlations.mean():.3f}, count error {np.median(count_errors):.2f}")
+
+
+def glitches():
+    """The count at 15 Hz with one frame lowered by a ΔF/F of 0.8, against that without."""
+    rate_of = method()
+    ratios = []
+    for first, *_ in PRINCIPAL:
+        seen = protocol.as_imaged(first, 15)
+        dip = 0.8 * (np.arange(len(seen["dff"])) == 100)
+        spoilt, whole = (
+            rate_of(dff, seen["frame_rate"]) for dff in (seen["dff"] - dip, seen["dff"])
+        )
+        ratios.append(spoilt.sum() / whole.sum())
+    print(pd.Series(ratios).describe().round(3).to_string())
 
 
 def as_in_the_paper(recording, source_rate):
@@ -132,4 +198,4 @@ def baselines():
 
 
 if __name__ == "__main__":
-    chosen(usual, quiet, paper, gaps, baselines)
+    chosen(usual, copies, quiet, paper, gaps, glitches, baselines)

@@ -11,6 +11,7 @@ import napari_firing_rates as fr
 from napari_firing_rates.io.tables.ground_truth import Neuron, Recording
 from napari_firing_rates.simulate.cells import fluorescence
 from napari_firing_rates.spikes.bridges import bridged
+from napari_firing_rates.spikes.glitches import without_glitches
 from napari_firing_rates.spikes.preprocess import normalised
 from napari_firing_rates.spikes.training.silence import quiet_stretches
 
@@ -30,6 +31,29 @@ def test_one_transient_in_a_silent_trace_is_still_counted():
     dff = signal.lfilter([0.4], [1, -np.exp(-1 / 15)], np.arange(6000) == 3000)
     rate = fr.infer_spikes(dff + rng(0).normal(0, 0.03, 6000), frame_rate=30).rate
     assert 0.5 < rate[2995:3005].sum() / 30 < 4
+
+
+@pytest.mark.parametrize(("frame", "size"), [(0, -0.8), (0, 1.5), (900, -0.8)])
+def test_one_bad_frame_leaves_the_count(frame, size):
+    dff, _ = fluorescence(np.ones((1800, 8)), 15, rng(0), amplitude=0.15, noise=0.03)
+    spoilt = dff + size * (np.arange(1800) == frame)[:, None]
+    counts = [fr.infer_spikes(each, frame_rate=15).rate.sum("time") for each in (spoilt, dff)]
+    np.testing.assert_allclose(*counts, rtol=0.2)
+
+
+@pytest.mark.parametrize("frame_rate", [2, 7.5, 30])
+@pytest.mark.parametrize("noise", [0, 0.02, 0.3])
+def test_calcium_and_noise_are_no_glitches(frame_rate, noise):
+    dff, _ = fluorescence(np.full((3000, 5), 0.3), frame_rate, rng(0), tau=0.3, noise=noise)
+    for trace in dff.T:
+        np.testing.assert_array_equal(without_glitches(trace, frame_rate), trace)
+
+
+def test_a_resting_level_that_creeps_is_not_taken_for_spikes():
+    time = np.arange(450)[:, None] / 7.5
+    creep = 0.4 * np.hstack([time / 60, -np.exp(-time / 5), np.tanh(30 - time) / 2])
+    rate = fr.infer_spikes(creep + rng(0).normal(0, 0.09, creep.shape), frame_rate=7.5).rate
+    assert rate.mean() < 0.25  # as for quiet stretches of real cells
 
 
 @pytest.mark.parametrize(("period", "length"), [(6000, 90), (150, 32), (15, 2), (300, 200)])

@@ -19,6 +19,7 @@ from ..io.atomic import replacing
 from ..io.tables.ground_truth import Neuron
 from . import network, preprocess, transients, windowed
 from .families import FAMILIES
+from .glitches import without_glitches
 
 FORMAT_VERSION = 3
 KINDS = (*FAMILIES, "network")
@@ -50,6 +51,8 @@ class Model:
         if self.gated and is_white_noise(trace, frame_rate):
             return np.zeros(len(trace))
         tags = np.array([tag in given for tag in self.tags], np.float32)
+        if not self.gated:  # Older models give the rates that they always gave.
+            trace = without_glitches(trace, frame_rate)
         if self.kind == "network":
             return network.predict(self.weights, trace, frame_rate, tags, absolute=absolute)
         family = FAMILIES[self.kind]

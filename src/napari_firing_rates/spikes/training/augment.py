@@ -120,6 +120,22 @@ def as_in_the_paper(recording: Recording, rng: np.random.Generator) -> Recording
     return fast.averaged(rng.choice([USUAL_FRAME_RATE, PAPER_FRAME_RATE]))
 
 
+def glitched(recording: Recording, rng: np.random.Generator) -> Recording:
+    """With a few bad frames: at the start, or dips such as a jolt of the animal makes.
+
+    One such frame can rule a trace's skew and its steepest rise, and must not rule its count.
+    """
+    dff = recording.dff.copy()
+    size = np.ptp(dff) * log_uniform(0.2, 1.2, rng)
+    if rng.random() < 0.4:
+        dff[: rng.integers(1, 3)] += size if rng.random() < 0.4 else -min(size, 1)
+        return recording._replace(dff=dff)
+    for start in rng.integers(len(dff), size=rng.integers(1, 4)):
+        frames = max(round(log_uniform(0.02, 0.6, rng) * recording.frame_rate), 1)
+        dff[start : start + frames] -= min(size, 1) * rng.uniform(0.4, 1)
+    return recording._replace(dff=dff)
+
+
 def _rescaled(recording: Recording, rng: np.random.Generator) -> Recording:
     """A little faster or slower, and larger or smaller, for kinetics not yet seen."""
     stretch = rng.lognormal(0, 0.08)

@@ -21,7 +21,9 @@ VIEWS = {"clean": 0.52, "large field": 0.29, "degraded": 0.09, "paper": 0.10}
 # Active traces are cut short too, or the network would learn that short traces are silent.
 SHORT = 0.2
 WITH_BACKGROUND = 0.12
-OTHER_CELLS_CHANCE = 0.4  # of drawing an interneuron or spinal neuron, against a principal one
+WITH_CREEP = 0.15  # of active and silent traces alike, so that it says nothing of the spikes
+WITH_GLITCHES = 0.12  # of both, likewise
+OTHER_CELLS_CHANCE = 0.5  # of drawing an interneuron or spinal neuron, against a principal one
 TEACHER_SHARE = 0.6  # of the spikes to predict, in an example that is `taught`
 
 
@@ -34,9 +36,13 @@ class LossWeights(NamedTuple):
 
 
 TOTAL_WEIGHT = 0.15  # More costs correlation.
-NOISY_TOTAL_WEIGHT = 0.4  # in a large field, where single spikes cannot be placed anyway
+# In a large field or an interneuron, single spikes cannot be placed anyway.
+BLURRED_TOTAL_WEIGHT = 0.8
+# The silent examples and the loss on logarithms pull a noisy trace's count down by about a tenth,
+# on the training neurons too. Each of its spikes counts as this many, to make up for that.
+NOISY_SPIKE = 1.1
 # More gives quiet cells lower rates, but also faint, busy ones.
-SILENT_WEIGHTS = LossWeights(poisson=9.0, square=0.75, total=0.15)
+SILENT_WEIGHTS = LossWeights(poisson=6.0, square=0.75, total=0.15)
 
 
 class Example(NamedTuple):
@@ -48,6 +54,7 @@ class Example(NamedTuple):
     loss_weights: LossWeights
     neuron: Neuron | None  # None if no indicator or cell type is to be named
     view: str  # a key of `VIEWS`, or "simulated" or "silent"
+    flawed: bool = False  # by creep or glitches, which a teacher may never have seen
 
 
 def examples(
@@ -63,7 +70,7 @@ def examples(
         progress("Preparing traces", i / number)
         lot = rng.random()
         if lot < EMPTY_PATCHES:
-            patch = silence.empty_patch(neurons, rng)
+            patch = _perhaps_creeping(silence.empty_patch(neurons, rng), rng)
             made.append(_example(patch, None, "silent", absolute=rng.random() < 0.85))
         elif lot < EMPTY_PATCHES + QUIET_STRETCHES and quiet:
             neuron, stretch = quiet[rng.integers(len(quiet))]
@@ -87,10 +94,13 @@ def taught(example: Example, teacher: Model) -> Example:
 
 def _quiet_example(neuron: Neuron, stretch: Recording, rng: np.random.Generator) -> Example:
     """A stretch without spikes, mostly with noise added."""
+    stretch = _perhaps_creeping(silence.another_silence(stretch, rng), rng)
     if rng.random() < 0.8:
         seen = augment.in_a_large_field(stretch, rng)
     else:
         seen = augment.clean(stretch, rng, slow=rng.random() < 0.4)
+    if rng.random() < WITH_GLITCHES:
+        seen = augment.glitched(seen, rng)
     return _example(seen, neuron, "silent", absolute=rng.random() < 0.9)
 
 
@@ -101,6 +111,8 @@ def _active_example(
     seconds = rng.uniform(15, 60) if rng.random() < SHORT else rng.uniform(120, 300)
     recording = augment.excerpt(augment.any_recording(neuron.recordings, rng), seconds, rng)
     recording = (augment.idealised if simulate else augment.varied)(recording, rng)
+    steady = recording
+    recording = _perhaps_creeping(steady, rng)
     view = str(rng.choice(list(VIEWS), p=list(VIEWS.values())))
     absolute = True
     if view == "clean":
@@ -116,7 +128,19 @@ def _active_example(
     if view != "paper" and rng.random() < WITH_BACKGROUND:
         wander = silence.background(everyone, len(seen.dff), seen.frame_rate, rng)
         seen = seen._replace(dff=seen.dff + wander * min(1, 0.3 * seen.dff.std() / wander.std()))
-    return _example(seen, neuron, "simulated" if simulate else view, absolute=absolute)
+    has_glitches = view != "paper" and rng.random() < WITH_GLITCHES
+    if has_glitches:
+        seen = augment.glitched(seen, rng)
+    example = _example(seen, neuron, "simulated" if simulate else view, absolute=absolute)
+    return example._replace(flawed=has_glitches or recording is not steady)
+
+
+def _perhaps_creeping(recording: Recording, rng: np.random.Generator) -> Recording:
+    """Mostly as it is, and at times on a resting level that moves."""
+    if rng.random() >= WITH_CREEP:
+        return recording
+    creep = silence.creep(len(recording.dff), recording.frame_rate, rng)
+    return recording._replace(dff=recording.dff + creep)
 
 
 def _example(seen: Recording, neuron: Neuron | None, view: str, *, absolute: bool) -> Example:
@@ -128,11 +152,14 @@ def _example(seen: Recording, neuron: Neuron | None, view: str, *, absolute: boo
         # Busy and bursty neurons are weighted down, so that each neuron counts about the same.
         rate = neuron.spikes / neuron.seconds
         burstiness = np.mean(counts.sum(axis=1) ** 2.0)
+        is_blurred = view == "large field" or neuron.group == "interneuron"
         weights = LossWeights(
             poisson=1 / (rate + 0.3),
             square=0.5 / (15 * burstiness + 0.75 * rate + 0.3),
-            total=NOISY_TOTAL_WEIGHT if view == "large field" else TOTAL_WEIGHT,
+            total=BLURRED_TOTAL_WEIGHT if is_blurred else TOTAL_WEIGHT,
         )
+    if view == "large field":
+        counts = NOISY_SPIKE * counts
     return Example(
         channels.astype(np.float16), about.context, counts.astype(np.float16), weights, neuron, view
     )

@@ -21,12 +21,13 @@ from ..preprocess import noise_level
 from . import metrics
 from .evaluation import neuron_counts
 from .examples import examples, taught
-from .train import MOST_EXAMPLES, as_model, fit, tags_of
+from .train import as_model, fit, tags_of
 
 MEMBERS = 2
-BATCHES = 12_000  # for each member
-FURTHER_BATCHES = 1_500  # on all neurons
-FURTHER_PACE = 0.25  # of the first learning rates
+BATCHES = 16_000  # for each member
+FURTHER_BATCHES = 6_000  # on all neurons
+FURTHER_PACE = 0.35  # of the first learning rates
+MOST_EXAMPLES = 32_000  # about 2.6 GB
 SIMULATED = 0.12  # the share of the network's examples with spikes
 
 # The grid of a model's table of accuracy.
@@ -36,9 +37,9 @@ BIN_WIDTH = 0.04  # s, as in Theis et al. (2016)
 RECORDINGS = 2  # of each neuron, at most
 
 
-def split(neurons: Sequence[Neuron]) -> tuple[list[Neuron], list[Neuron]]:
-    """The neurons to train the copy on, and those held out."""
-    return [neuron for i, neuron in enumerate(neurons) if i % 4 != 1], list(neurons[1::4])
+def split(neurons: Sequence[Neuron], fold: int = 1) -> tuple[list[Neuron], list[Neuron]]:
+    """The neurons to train the copy on, and those held out: every fourth, from ``fold`` on."""
+    return [neuron for i, neuron in enumerate(neurons) if i % 4 != fold], list(neurons[fold::4])
 
 
 def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
@@ -63,14 +64,16 @@ def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
     return rows
 
 
-def new_network(neurons: Sequence[Neuron], tags: list[str], effort: float) -> Model:
-    """`MEMBERS` members, each from its own random weights."""
+def new_network(
+    neurons: Sequence[Neuron], tags: list[str], effort: float, size: int = MEMBERS
+) -> Model:
+    """An ensemble of so many members, each from its own random weights."""
     from . import network_training
 
     rng = np.random.default_rng(0)
     batches = math.ceil(effort * BATCHES)
     made = examples(neurons, min(2 * batches, MOST_EXAMPLES), rng, SIMULATED)
-    members = [network_training.fit(made, tags, batches, rng) for _ in range(MEMBERS)]
+    members = [network_training.fit(made, tags, batches, rng) for _ in range(size)]
     return as_model("network", network.stacked(members), tags, neurons)
 
 
@@ -84,7 +87,9 @@ def continued(
     batches = math.ceil(effort * FURTHER_BATCHES)
     made = examples(neurons, min(4 * batches, MOST_EXAMPLES), rng, SIMULATED)
     if teacher is not None:
-        clean = [i for i, example in enumerate(made) if example.view == "clean"]
+        clean = [
+            i for i, example in enumerate(made) if example.view == "clean" and not example.flawed
+        ]
         for i in clean[::2]:
             made[i] = taught(made[i], teacher)
     members = [

@@ -12,7 +12,8 @@ SETTLING = 4.0  # s after a spike, by which its calcium has gone
 LEAD = 0.5  # s left out before the next spike
 SHORTEST = 15.0  # s
 # A larger swing of ΔF/F, in half-second means, is taken for spikes that the electrode missed.
-LARGEST_SWING = 1.0
+LARGEST_SWING = 1.5
+LARGEST_CREEP = 0.5  # ΔF/F by which `creep` moves the resting level
 
 
 def quiet_stretches(neuron: Neuron) -> list[Recording]:
@@ -27,6 +28,34 @@ def quiet_stretches(neuron: Neuron) -> list[Recording]:
             if len(stretch) >= 30 and np.ptp(stretch) > 0 and np.ptp(smooth) < LARGEST_SWING:
                 stretches.append(Recording(stretch, frame_rate, np.empty(0)))
     return stretches
+
+
+def another_silence(stretch: Recording, rng: np.random.Generator) -> Recording:
+    """A quiet stretch in another size, perhaps backwards or upside down: it still has no spikes.
+
+    There are few such stretches, and a network would otherwise learn them by heart.
+    """
+    dff = stretch.dff - stretch.dff.mean()
+    if rng.random() < 0.4:
+        dff = dff[::-1]
+    if rng.random() < 0.25:
+        dff = -dff
+    return stretch._replace(dff=dff * rng.lognormal(0, 0.3))
+
+
+def creep(frames: int, frame_rate: float, rng: np.random.Generator) -> np.ndarray:
+    """A resting level that moves, as when the focus drifts or the tissue settles."""
+    time = np.arange(frames) / frame_rate
+    lot = rng.random()
+    if lot < 0.4:  # a slow random walk
+        walk = rng.normal(size=frames).cumsum()
+        course = ndimage.uniform_filter1d(walk, round(log_uniform(2, 10, rng) * frame_rate) + 1)
+    elif lot < 0.7:  # settling after the start
+        course = np.exp(-time / log_uniform(0.5, 30, rng))
+    else:  # a lasting shift
+        course = np.tanh((time - rng.uniform(0, time[-1])) / log_uniform(0.3, 5, rng))
+    size = rng.choice([-1, 1]) * log_uniform(0.05, LARGEST_CREEP, rng)
+    return size * (course - course.mean()) / (np.ptp(course) + 1e-9)
 
 
 def background(

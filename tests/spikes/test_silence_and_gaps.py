@@ -78,6 +78,13 @@ def test_bridges_keep_a_traces_frames_and_its_noise(period, length):
     assert np.diff(joined)[bridge].std() == pytest.approx(0.1 * np.sqrt(2), rel=0.25)
 
 
+def test_a_lone_transient_that_began_in_a_gap_does_not_rise_slowly():
+    trace = signal.lfilter([2], [1, -0.8], np.arange(1500) == 729) + rng(0).normal(0, 0.02, 1500)
+    trace[700:730] = np.nan
+    joined, _ = bridged(trace, np.flatnonzero(np.isfinite(trace)), 15)
+    assert joined[700:722].max() < 0.2
+
+
 def test_a_bridge_is_no_steeper_than_the_cell():
     slow = np.sin(np.arange(3000) / 23)
     missing = np.arange(3000) % 150 >= 120

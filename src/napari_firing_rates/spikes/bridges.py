@@ -18,6 +18,7 @@ SHORTEST_BRIDGE = 0.25  # s: time enough for the spikes that explain a rise acro
 MARGIN = 0.2  # s on either side of a gap that a copy must resemble
 MOST_SOURCES = 2000  # that are compared for each gap
 CLOSEST = 5  # of which one is drawn, so that like gaps do not all get the same noise
+SLOPE_SPAN = 0.3  # s over which the cell's steepest change is measured
 MEDIAN_STEP = 0.954  # between samples of Gaussian noise, in standard deviations
 
 
@@ -43,8 +44,19 @@ def bridged(trace: np.ndarray, known: np.ndarray, frame_rate: float) -> Bridged:
     gaps = runs(np.isnan(recorded))
     margin = max(min(round(MARGIN * frame_rate), longest_run // 4), 1)
     ranks = rng.integers(CLOSEST, size=len(gaps))
-    _copy_into_gaps(recorded, runs(np.isfinite(recorded)), gaps, margin, ranks, filled)
+    stretches = runs(np.isfinite(recorded))
+    rise_time = _rise_time(recorded, frame_rate)
+    _copy_into_gaps(recorded, stretches, gaps, margin, rise_time, ranks, filled)
     return Bridged(filled, places)
+
+
+def _rise_time(recorded: np.ndarray, frame_rate: float) -> float:
+    """The frames in which the trace would cross its whole range, at its steepest."""
+    span = max(round(SLOPE_SPAN * frame_rate), 1)
+    largest_change = np.fmax.reduce(np.abs(recorded[span:] - recorded[:-span]), initial=0)
+    if largest_change == 0:
+        return np.inf
+    return float(span * (np.nanmax(recorded) - np.nanmin(recorded)) / largest_change)
 
 
 def _noisy_lines(values: np.ndarray, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -63,10 +75,11 @@ def _copy_into_gaps(
     stretches: np.ndarray,
     gaps: np.ndarray,
     margin: int,
+    rise_time: float,
     ranks: np.ndarray,
     filled: np.ndarray,
 ) -> None:
-    """Write a copy into each gap of ``filled``, tilted so that it meets both sides.
+    """Write a copy into each gap of ``filled``, lifted so that it meets both sides.
 
     Gap i lies between stretches i and i + 1, and gets the source that is ``ranks[i]``-th closest.
     """
@@ -89,8 +102,18 @@ def _copy_into_gaps(
         end = source + length
         lift_before = np.mean(before - recorded[source - len(before) : source])
         lift_after = np.mean(after - recorded[end : end + len(after)])
-        lifts = np.linspace(lift_before, lift_after, length + 2)[1:-1]
+        lifts = _ramp(lift_before, lift_after, length, rise_time)
         filled[start:stop] = recorded[source:end] + lifts
+
+
+@numba.njit(nogil=True, cache=True)
+def _ramp(first: float, last: float, length: int, rise_time: float) -> np.ndarray:
+    """From one level to another, no more slowly than the cell: a fall early, and a rise late."""
+    slope = abs(last - first) / min(length + 1, rise_time)
+    frames = np.arange(1, length + 1)
+    if last < first:
+        return np.maximum(first - slope * frames, last)
+    return np.maximum(last - slope * frames[::-1], first)
 
 
 @numba.njit(nogil=True, cache=True)

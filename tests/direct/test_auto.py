@@ -52,6 +52,15 @@ def test_another_draws_on_the_network_without_its_floor():
     assert result.p_value < 1e-4
 
 
+def test_faint_cells_in_a_fast_noisy_recording_are_not_overcounted():
+    labels = np.tile(np.repeat([0, 1, 2], 60), 40)
+    rates = np.array([0.2, 1.0, 4.0])
+    rng = np.random.default_rng(0)
+    dff, _ = fluorescence(np.tile(rates[labels, None], 6), 30, rng, amplitude=0.2, noise=0.25)
+    result = fr.estimate_direct(dff, fr.Conditions(labels), frame_rate=30, indicator="GCaMP6f")
+    np.testing.assert_allclose(result.rate.mean("roi"), rates, rtol=0.25, atol=0.2)
+
+
 def test_a_given_amplitude_makes_it_the_exact_method():
     auto = fr.estimate_direct(awkward_cell(), DESIGN, amplitude=0.3, **OPTIONS)
     exact = fr.estimate_direct(awkward_cell(), DESIGN, amplitude=0.3, method="exact", **OPTIONS)

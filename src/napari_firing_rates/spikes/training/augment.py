@@ -55,15 +55,24 @@ def idealised(recording: Recording, rng: np.random.Generator) -> Recording:
     """
     seconds = len(recording.dff) / recording.frame_rate
     spikes = recording.spikes
-    if rng.random() < 0.7:
-        spikes = rng.uniform(0, seconds, rng.poisson(seconds * log_uniform(0.22, 4.5, rng)))
+    if rng.random() < 0.8:
+        spikes = _poisson_spikes(seconds, rng)
     rising = np.exp(-1 / (log_uniform(0.002, 0.06, rng) * SIMULATED_FRAME_RATE))
     falling = np.exp(-1 / (log_uniform(0.2, 1.5, rng) * SIMULATED_FRAME_RATE))
-    amplitude = log_uniform(0.1, 1.0, rng)
+    amplitude = log_uniform(0.1, rng.choice([0.4, 1.0]), rng)
     simulated = recording._replace(frame_rate=SIMULATED_FRAME_RATE, spikes=spikes)
     counts = simulated.counts(1, round(seconds * SIMULATED_FRAME_RATE))
     dff = signal.lfilter([1 - rising], np.poly([rising, falling]), amplitude * counts)
     return simulated._replace(dff=dff).noisier(log_uniform(0.1, 1.5, rng), rng)
+
+
+def _poisson_spikes(seconds: float, rng: np.random.Generator) -> np.ndarray:
+    """Spike times at a steady rate, or at one that changes with each stimulus of a series."""
+    duration = log_uniform(0.5, 4, rng)
+    gains = rng.lognormal(0, rng.choice([0, 1]), int(seconds / duration) + 1)
+    counts = rng.poisson(log_uniform(0.22, 4.5, rng) * duration * gains / gains.mean())
+    spikes = duration * (np.repeat(np.arange(len(counts)), counts) + rng.random(counts.sum()))
+    return spikes[spikes < seconds]
 
 
 def clean(recording: Recording, rng: np.random.Generator, *, slow: bool) -> Recording:

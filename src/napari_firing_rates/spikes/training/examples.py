@@ -116,7 +116,9 @@ def _active_example(
     view = str(rng.choice(list(VIEWS), p=list(VIEWS.values())))
     absolute = True
     if view == "clean":
-        seen = augment.clean(recording, rng, slow=rng.random() < (0.6 if simulate else 0.13))
+        seen = augment.clean(recording, rng, slow=rng.random() < (0.4 if simulate else 0.13))
+        if simulate and rng.random() < 0.6:  # or a faint cell would pass for an interneuron
+            seen = seen.noisier(rng.uniform(1, 6), rng)
     elif view == "large field":
         seen = augment.in_a_large_field(recording, rng)
     elif view == "degraded":

@@ -28,7 +28,7 @@ BATCHES = 16_000  # for each member
 FURTHER_BATCHES = 6_000  # on all neurons
 FURTHER_PACE = 0.35  # of the first learning rates
 MOST_EXAMPLES = 32_000  # about 2.6 GB
-SIMULATED = 0.12  # the share of the network's examples with spikes
+SIMULATED = 0.2  # the share of the network's examples with spikes
 
 # The grid of a model's table of accuracy.
 FRAME_RATES = (2.5, 7.5, 15.0, 30.0, 60.0)  # Hz

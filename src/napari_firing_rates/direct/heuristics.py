@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from ..core.sanity import is_white_noise
+from ..core.series import MEDIAN_STEP
 
 BASELINE_WINDOW = 30.0  # s on either side
 BASELINE_BIN = 0.25  # s. Frames are averaged first, which is faster and lowers the noise.
@@ -13,9 +14,8 @@ REWEIGHTINGS = 8
 OUTLIER = 3  # SDs above the baseline, at which a bin's weight reaches 0
 STEADYING = 0.01  # A ridge on each local line: where activity leaves few points, it stays level.
 
-# For Gaussian noise of SD 1: the median of |x|, and that of the step between two values.
+# For Gaussian noise of SD 1: the median of |x|.
 MEDIAN_DEVIATION = 1 / 1.4826
-MEDIAN_STEP = 0.954
 MIN_NOISE = 0.01  # as a share of the trace's SD, for traces that have none
 
 TRANSIENT_SMOOTHING = 0.2  # s

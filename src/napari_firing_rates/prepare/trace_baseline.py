@@ -7,11 +7,11 @@ from scipy import ndimage
 
 from ..core.chunked import blocks
 from ..core.left_out import runs
+from ..core.series import MEDIAN_STEP
 from . import baseline_kernels as kernels
 from .baseline_graph import Fit
 
 NOISE_FRAMES = 2000  # from which a trace's noise is measured
-MEDIAN_STEP = 0.954  # between frames of white noise, in its standard deviations
 NEGATIVE_SHARE = 0.05  # Fluorescence that is more often negative rests within its noise of zero,
 NEARBY_BINS = 11  # judged over this many bins.
 OFTEN_NEGATIVE = 1.645  # the level, in standard deviations, that leaves that share under zero

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.left_out import runs
+from ..core.series import MEDIAN_STEP
 
 LONGEST_BRIDGE = 6.0  # s. Longer gaps are shortened, since the network sees no further.
 SHORTEST_BRIDGE = 0.25  # s: time enough for the spikes that explain a rise across the gap
@@ -19,7 +20,6 @@ MARGIN = 0.2  # s on either side of a gap that a copy must resemble
 MOST_SOURCES = 2000  # that are compared for each gap
 CLOSEST = 5  # of which one is drawn, so that like gaps do not all get the same noise
 SLOPE_SPAN = 0.3  # s over which the cell's steepest change is measured
-MEDIAN_STEP = 0.954  # between samples of Gaussian noise, in standard deviations
 
 
 class Bridged(NamedTuple):

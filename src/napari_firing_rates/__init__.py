@@ -9,7 +9,10 @@ import importlib
 
 import lazy_loader
 
+from .core.moved import keep_old_paths as _keep_old_paths
 from .workflow.steps import PREPARATION as _PREPARATION
+
+_keep_old_paths()
 
 _from_stub, _, _stub_names = lazy_loader.attach_stub(__name__, __file__)
 _step_modules = {step.public_name: step.function.partition(":")[0] for step in _PREPARATION}

@@ -12,7 +12,7 @@ from common import data_folder
 from scipy import ndimage, signal
 
 from napari_firing_rates.core.indicators import INDICATORS
-from napari_firing_rates.direct.heuristics import robust_baseline, typical_amplitude
+from napari_firing_rates.direct.calibration.heuristics import robust_baseline, typical_amplitude
 from napari_firing_rates.io.tables.ground_truth import read_ground_truth
 
 

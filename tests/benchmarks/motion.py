@@ -6,7 +6,7 @@ from common import chosen, data_folder
 from scipy import ndimage
 
 import napari_firing_rates as fr
-from napari_firing_rates.prepare import nonrigid, rigid
+from napari_firing_rates.prepare.motion import nonrigid, rigid
 
 FRAMES = 100
 

@@ -15,11 +15,11 @@ from oasis.oasis_methods import constrained_oasisAR1
 from scipy.io import loadmat
 
 import napari_firing_rates as fr
-from napari_firing_rates.direct.fitting import Problem
-from napari_firing_rates.direct.heuristics import noise_estimate, robust_baseline
-from napari_firing_rates.direct.likelihoods import poisson_likelihood
-from napari_firing_rates.direct.methods import fit_likelihood
-from napari_firing_rates.direct.model import Recording
+from napari_firing_rates.direct.calibration.heuristics import noise_estimate, robust_baseline
+from napari_firing_rates.direct.fitting.methods import fit_likelihood
+from napari_firing_rates.direct.fitting.newton import Problem
+from napari_firing_rates.direct.likelihoods.calcium import poisson_likelihood
+from napari_firing_rates.direct.model import Acquisition
 from napari_firing_rates.io.tables.ground_truth import read_ground_truth
 from napari_firing_rates.simulate.cells import fluorescence
 from napari_firing_rates.spikes.infer import load_model
@@ -148,7 +148,7 @@ def beyond():
 def fitted_to(rate, design, frame_rate):
     """The design's rate in each frame, fitted to a rate as if that were counted spikes."""
     frames = np.arange(len(rate))
-    problem = Problem(design._bind(Recording(frames / frame_rate, frame_rate, frames == 0)))
+    problem = Problem(design._bind(Acquisition(frames / frame_rate, frame_rate, frames == 0)))
     counts = rate / frame_rate
     fit = fit_likelihood(problem, poisson_likelihood(counts), counts.mean(), 0.0, frame_rate)
     return fit.per_frame * frame_rate

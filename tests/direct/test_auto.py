@@ -6,8 +6,8 @@ from scipy import optimize, signal
 
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
-from napari_firing_rates.direct.learned import Inferred, learned_likelihood
-from napari_firing_rates.direct.significance import q_values
+from napari_firing_rates.direct.fitting.learned import Inferred, learned_likelihood
+from napari_firing_rates.direct.fitting.significance import q_values
 from napari_firing_rates.io.tables.ground_truth import read_ground_truth
 from napari_firing_rates.simulate.cells import fluorescence
 

@@ -78,7 +78,7 @@ def test_a_name_and_its_setting_stay_with_their_cell(viewer, ready, tmp_path):
 
 
 def test_a_missing_movie_is_asked_for(viewer, ready, tmp_path):
-    from napari_firing_rates.plugin.viewer.window import WindowParts
+    from napari_firing_rates.plugin.viewer.window.additions import WindowParts
 
     ready.model.value = "stm"
     before = run(ready)

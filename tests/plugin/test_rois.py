@@ -8,7 +8,7 @@ from window_helpers import square
 
 import napari_firing_rates as fr
 from napari_firing_rates.core.rois import RoiSet
-from napari_firing_rates.plugin.viewer.rois import REJECTED, Roi, RoiList, rois_from
+from napari_firing_rates.plugin.viewer.state.rois import REJECTED, Roi, RoiList, rois_from
 
 SHAPE = (20, 30)
 

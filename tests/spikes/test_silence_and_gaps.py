@@ -8,9 +8,9 @@ import pytest
 from scipy import signal
 
 import napari_firing_rates as fr
-from napari_firing_rates.io.tables.ground_truth import Neuron, Recording
+from napari_firing_rates.io.tables.ground_truth import Neuron, PairedRecording
 from napari_firing_rates.simulate.cells import fluorescence
-from napari_firing_rates.spikes.bridges import bridged
+from napari_firing_rates.spikes.gap_filling import bridged
 from napari_firing_rates.spikes.glitches import without_glitches
 from napari_firing_rates.spikes.preprocess import normalised
 from napari_firing_rates.spikes.training.silence import quiet_stretches
@@ -108,7 +108,7 @@ def test_the_papers_form_gives_like_rates_whatever_units_are_given(source_rate):
 def test_quiet_stretches_avoid_spikes_and_what_the_electrode_missed():
     dff = rng(0).normal(0, 0.02, 1200)
     dff[900:920] += 2
-    recording = Recording(dff, 10, np.array([30.0, 40.0, 70.0]))
+    recording = PairedRecording(dff, 10, np.array([30.0, 40.0, 70.0]))
     first, second = quiet_stretches(Neuron("a", "", "", "principal", [recording]))
     np.testing.assert_array_equal(first.dff, dff[:295])
     np.testing.assert_array_equal(second.dff, dff[440:695])

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import napari_firing_rates as fr
 from napari_firing_rates.cli import app
-from napari_firing_rates.widefield import carrying, chunking
+from napari_firing_rates.widefield import chunking, segmented_solve
 
 OPTIONS = {"frame_rate": 10, "tau": 1.0, "penalty": 0.5}
 
@@ -62,7 +62,7 @@ def test_a_worker_killed_midway_changes_nothing(cluster, movie, method, tmp_path
 @pytest.mark.parametrize("options", [{"pool": "auto"}, {"penalty": 1e8}])
 def test_pooling_and_carried_states_are_the_same_on_a_cluster(cluster, movie, options, monkeypatch):
     monkeypatch.setattr(chunking, "HALO_BYTES", 0)
-    monkeypatch.setattr(carrying, "SEGMENT_BYTES", 4 * 30 * 256)
+    monkeypatch.setattr(segmented_solve, "SEGMENT_BYTES", 4 * 30 * 256)
     dff = fr.dff(da.from_array(movie, (200, -1, -1)), frame_rate=10)
     expected = fr.deconvolve_widefield(dff, tau=1, **options).rate.values
     before = cluster.scheduler.n_tasks

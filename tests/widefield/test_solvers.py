@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
 from napari_firing_rates.simulate import widefield as simulated
-from napari_firing_rates.widefield import binned, carrying, chunking, smooth
+from napari_firing_rates.widefield import binned, chunking, segmented_solve, smooth
 
 GAMMA = 0.97
 PER_FRAME = {"frame_rate": 1, "tau": -1 / np.log(GAMMA)}
@@ -219,9 +219,9 @@ def carried(monkeypatch):
     """Every lazy movie carries its state, across segments of 16 frames, with the states on disk."""
     monkeypatch.setattr(chunking, "HALO_BYTES", 0)
     monkeypatch.setattr(chunking, "SHORT_HALO", 0)
-    monkeypatch.setattr(carrying, "SEGMENT_BYTES", 0)
-    monkeypatch.setattr(carrying, "SHORTEST_SEGMENT", 16)
-    monkeypatch.setattr(carrying, "STATES_IN_MEMORY", 0)
+    monkeypatch.setattr(segmented_solve, "SEGMENT_BYTES", 0)
+    monkeypatch.setattr(segmented_solve, "SHORTEST_SEGMENT", 16)
+    monkeypatch.setattr(segmented_solve, "STATES_IN_MEMORY", 0)
 
 
 @pytest.mark.filterwarnings("ignore:Most of dff decays")
@@ -245,7 +245,7 @@ def test_carrying_the_state_is_exact_whatever_is_missing(carried, tau, penalty):
 @pytest.mark.parametrize("penalty", [1e4, 1e8, 9e10])
 def test_no_block_grows_with_the_penalty(penalty, monkeypatch):
     monkeypatch.setattr(chunking, "HALO_BYTES", 0)
-    monkeypatch.setattr(carrying, "SEGMENT_BYTES", 0)
+    monkeypatch.setattr(segmented_solve, "SEGMENT_BYTES", 0)
     movie = da.from_array(noisy(1000, 2, 2), (32, -1, -1))
     rate = fr.deconvolve_widefield(movie, penalty=penalty, **PER_FRAME).rate
     assert max(rate.chunks[0]) <= 64

@@ -15,12 +15,12 @@ from ..workflow.recordings import open_recording, reading_options
 from ..workflow.run import Run
 from ..workflow.saving import check_output
 from ..workflow.settings import Settings
-from .options import Command, Out, Overwrite, Recording, Scheduler, values_of, with_flags
+from .options import Command, Out, Overwrite, RecordingFiles, Scheduler, values_of, with_flags
 from .terminal import reporting
 
 
 @with_flags(reading_options())
-def info(recording: Recording, **flags: Value) -> None:
+def info(recording: RecordingFiles, **flags: Value) -> None:
     """Print what is understood of a recording."""
     with reporting():
         opened = open_recording(list(map(str, recording)), values_of(flags, reading_options()))
@@ -32,7 +32,7 @@ def analysis_command(analysis: str) -> Command:
 
     @with_flags(all_options(analysis))
     def command(
-        recording: Recording,
+        recording: RecordingFiles,
         out: Out,
         overwrite: Overwrite = False,
         scheduler: Scheduler = None,

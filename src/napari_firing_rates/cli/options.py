@@ -9,7 +9,7 @@ import typer
 
 from ..workflow.options import Form, Option, Value
 
-Recording = Annotated[list[Path], typer.Argument(help="A movie's files or folder; or traces.")]
+RecordingFiles = Annotated[list[Path], typer.Argument(help="A movie's files or folder; or traces.")]
 Out = Annotated[
     Path, typer.Option(help="The result: .zarr, .csv, .tif, .nwb, .png, .svg, .pdf, .gif or .mp4.")
 ]

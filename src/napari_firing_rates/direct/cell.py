@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 
 from ..core.series import DFF, MIN_FRAMES
-from .calibration import Basis, Calibration, Given, calibrate
-from .fitting import Problem
-from .learned import Inferred, Network, fit_learned, implied_amplitude
-from .likelihoods import Calcium
-from .methods import Fit, fit_calcium, no_fit
-from .model import FittedCurve, Quantities, Quantity, Recording, Source, Transient
-from .significance import TuningTest
-from .uncertainty import CALCIUM_SHAPE_MARGIN, LEARNED_SHAPE_MARGIN, with_shape_margin
+from .calibration.decision import Basis, Calibration, Given, calibrate
+from .fitting.learned import Inferred, Network, fit_learned, implied_amplitude
+from .fitting.methods import Fit, fit_calcium, no_fit
+from .fitting.newton import Problem
+from .fitting.significance import TuningTest
+from .fitting.uncertainty import CALCIUM_SHAPE_MARGIN, LEARNED_SHAPE_MARGIN, with_shape_margin
+from .likelihoods.calcium import Calcium
+from .model import Acquisition, FittedCurve, Quantities, Quantity, SourceCell, Transient
 
 Method: TypeAlias = Literal["auto", "exact", "markov", "sequential", "linear"]
 METHODS: tuple[str, ...] = get_args(Method)
@@ -29,7 +29,9 @@ class Outcome(NamedTuple):
     shape_margin: float = CALCIUM_SHAPE_MARGIN  # for a cell that departs from the model
 
 
-def source_transient(source: Source, recording: Recording, network: Network | None) -> Transient:
+def source_transient(
+    source: SourceCell, recording: Acquisition, network: Network | None
+) -> Transient:
     """What one spike adds to the trace of a design's source cell."""
     given = Given(tau=source.tau, amplitude=source.amplitude)
     calibration = calibrate(source.trace, recording, given, strict=network is not None)
@@ -54,7 +56,7 @@ class Analysis:
 
     problem: Problem
     test: TuningTest
-    recording: Recording
+    recording: Acquisition
     method: str
     smoothness: float | None  # None is chosen from the data
     network: Network | None  # for the method "auto"

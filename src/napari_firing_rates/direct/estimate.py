@@ -21,13 +21,13 @@ from ..core.units import Hertz, PerRoi, Unit
 from ..io.files import PathLike
 from ..spikes.infer import CELL_TYPES, CellType, load_model
 from ..spikes.preprocess import noise_level
-from .calibration import Given
+from .calibration.decision import Given
+from .calibration.heuristics import noise_estimate
 from .cell import METHODS, Analysis, Method, source_transient
-from .fitting import Problem
-from .heuristics import noise_estimate
-from .learned import Network
-from .model import Design, Quantities, RateModel, Recording
-from .significance import TuningTest, q_values
+from .fitting.learned import Network
+from .fitting.newton import Problem
+from .fitting.significance import TuningTest, q_values
+from .model import Acquisition, Design, Quantities, RateModel
 
 SecondsPerRoi: TypeAlias = Annotated[PerRoi, Unit("s")]
 DffPerRoi: TypeAlias = Annotated[PerRoi, Unit(DFF)]
@@ -126,7 +126,7 @@ def estimate_direct(
 
     trial_starts = np.isin(np.arange(len(traces)), [trial.start for trial in trial_slices(traces)])
     known_indicator = None if indicator is None else find_indicator(indicator)
-    recording = Recording(traces["time"].values, frame_rate, trial_starts, known_indicator)
+    recording = Acquisition(traces["time"].values, frame_rate, trial_starts, known_indicator)
     model = design._bind(recording)
     if model.uses_clock:
         _check_clock(dff, traces, frame_rate)
@@ -213,7 +213,7 @@ def _network(
     method: str,
     spike_model: PathLike,
     cell_type: str | None,
-    recording: Recording,
+    recording: Acquisition,
     givens: list[Given],
     model: RateModel,
 ) -> Network | None:

@@ -23,7 +23,7 @@ class Quantity(NamedTuple):
 Quantities: TypeAlias = dict[str, Quantity]
 
 
-class Recording(NamedTuple):
+class Acquisition(NamedTuple):
     """What the cells of a recording have in common."""
 
     time: np.ndarray  # s, for each frame
@@ -32,7 +32,7 @@ class Recording(NamedTuple):
     indicator: Indicator | None = None
 
 
-class Source(NamedTuple):
+class SourceCell(NamedTuple):
     """A cell whose trace is an input of the design, and what the user has said about it."""
 
     trace: np.ndarray
@@ -53,7 +53,7 @@ class FittedCurve(NamedTuple):
     theta: np.ndarray
     covariance: np.ndarray  # of θ
     rates: np.ndarray  # the reported rates in spikes/s, flattened
-    source: Transient | None  # of the design's `Source`, if it has one
+    source: Transient | None  # of the design's `SourceCell`, if it has one
 
 
 def _nothing_further(curve: FittedCurve) -> Quantities:
@@ -79,7 +79,7 @@ class RateModel:
     estimate: str = "rate"  # the result's main variable
     coords: dict[str, xr.Variable] = field(default_factory=dict)  # besides `axes`
     attrs: dict[str, float] = field(default_factory=dict)  # settings that the data decided
-    source: Source | None = None  # which cannot also be a target
+    source: SourceCell | None = None  # which cannot also be a target
     uses_clock: bool = False  # whether the design came with times, and not a value for each frame
 
     @property
@@ -114,7 +114,7 @@ class Design:
     True
     """
 
-    def _bind(self, recording: Recording) -> RateModel:
+    def _bind(self, recording: Acquisition) -> RateModel:
         """Lay the design over a recording's frames."""
         raise TypeError("Design is a base class. Use Conditions, Trials or another design.")
 

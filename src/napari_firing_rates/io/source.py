@@ -23,7 +23,7 @@ _ONE_COLUMN = re.compile(r"(.+)\[(\d+)\]")  # as in "lines[2]"
 
 
 @dataclass(frozen=True)
-class Source:
+class SeriesFile:
     """The series of one file: a table's columns, or else its arrays."""
 
     path: Path
@@ -31,7 +31,7 @@ class Source:
     arrays: list[StoredArray]
 
     @classmethod
-    def of(cls, path: Path) -> "Source":
+    def of(cls, path: Path) -> "SeriesFile":
         """Open a file."""
         if path.suffix.lower() in ARRAY_SUFFIXES:
             return cls(path, None, arrays_in(path))
@@ -94,7 +94,7 @@ class Source:
             if Path(times).suffix.lower() in (*ARRAY_SUFFIXES, ".csv", ".txt", ".xlsx"):
                 existing(times, "times")
             return self.find(str(times))
-        source = Source.of(other)
+        source = SeriesFile.of(other)
         names = source.time_names() or source.names()
         if len(names) != 1:
             raise InputError(

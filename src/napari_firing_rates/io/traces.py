@@ -12,7 +12,7 @@ from .containers.read import chosen_array, could_be_traces, stored_frame_rate
 from .containers.stored import StoredArray
 from .files import ARRAY_SUFFIXES, PathLike, existing, name_unused
 from .rois.suite2p import is_suite2p_mat, plane_folders, read_suite2p_mat, read_suite2p_traces
-from .source import Source, TimeUnit, in_seconds, is_ambiguous, is_time_array, joined_clock
+from .source import SeriesFile, TimeUnit, in_seconds, is_ambiguous, is_time_array, joined_clock
 from .tables.columns import oriented, traces_of_table
 from .tables.table import read_number_table
 from .tables.workbook import is_workbook
@@ -79,16 +79,16 @@ def read_traces(
         name_unused("suite2p's layout is known", variable=variable, time_axis=time_axis)
         traces = read_suite2p_traces(folders, neuropil)
         path = folders[0] if len(folders) == 1 else path
-        source = Source(folders[0] / "F.npy", None, [])
+        source = SeriesFile(folders[0] / "F.npy", None, [])
     elif path.suffix.lower() in ARRAY_SUFFIXES:
-        source = Source.of(path)
+        source = SeriesFile.of(path)
         traces, stamps = _from_arrays(source, variable, time_axis, neuropil)
     else:
         name_unused(f"{path.name} is not suite2p's output", neuropil=neuropil)
         if not is_workbook(path):
             name_unused(f"{path.name} holds only one table", variable=variable)
         table = read_number_table(path, variable)
-        source = Source(path, table, [])
+        source = SeriesFile(path, table, [])
         traces, stamps = traces_of_table(table, time_axis, times)
     traces = traces.assign_coords(frame=("time", np.arange(len(traces))))
     if times is not None:
@@ -104,7 +104,7 @@ def read_traces(
 
 
 def _from_arrays(
-    source: Source, variable: str | None, time_axis: int | None, neuropil: float | None
+    source: SeriesFile, variable: str | None, time_axis: int | None, neuropil: float | None
 ) -> tuple[xr.DataArray, StoredArray | None]:
     """The traces in a file of arrays, and their times if it has them."""
     path = source.path
@@ -150,7 +150,7 @@ def _candidates(arrays: list[StoredArray], variable: str | None) -> list[StoredA
     return candidates
 
 
-def _times_beside(source: Source, array: StoredArray, frames: int) -> StoredArray | None:
+def _times_beside(source: SeriesFile, array: StoredArray, frames: int) -> StoredArray | None:
     """The one array that is plainly the frames' times: so named, in seconds, and rising from 0."""
     names = [name for name in source.time_names(frames) if name != array.name]
     if len(names) != 1:

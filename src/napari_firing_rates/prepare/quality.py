@@ -14,11 +14,12 @@ from ..core.results import result_attrs
 from ..core.rois import Rois
 from ..core.series import DFF, Series, series_and_rate
 from ..core.units import Counts, Hertz
-from .artefacts import FrameList, found_reasons, known_reasons, mask_artefacts, signals_of
-from .baseline import dff
-from .motion import correct_motion
-from .roi_means import SATURATED_VALUES, at_the_ceiling
-from .traces import extract_traces
+from .artefacts.mask import FrameList, found_reasons, known_reasons, mask_artefacts
+from .artefacts.signals import signals_of
+from .baseline.relative import dff
+from .extraction.traces import extract_traces
+from .motion.correct import correct_motion
+from .saturation import SATURATED_VALUES, at_the_ceiling
 
 NOISY = 8.0  # % ΔF/F per √Hz, at which one spike of about 20% is lost in the noise
 STRONG_BLEACHING = 0.5  # as a share of the first brightness

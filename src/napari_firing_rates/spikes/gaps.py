@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.clock import LONG_GAP
 from ..core.series import MIN_FRAMES
-from .bridges import bridged
+from .gap_filling import bridged
 
 Predictor = Callable[[np.ndarray, float], np.ndarray]
 """From a trace without missing values and its frame rate to a rate in each frame."""

@@ -17,7 +17,7 @@ from ..core.errors import InputError
 from ..core.sanity import is_white_noise
 from ..io.atomic import replacing
 from ..io.tables.ground_truth import Neuron
-from . import network, preprocess, transients, windowed
+from . import network, preprocess, theis, transients
 from .families import FAMILIES
 from .glitches import without_glitches
 
@@ -56,7 +56,7 @@ class Model:
         if self.kind == "network":
             return network.predict(self.weights, trace, frame_rate, tags, absolute=absolute)
         family = FAMILIES[self.kind]
-        return windowed.predict(family, self.weights, trace, frame_rate, tags, absolute=absolute)
+        return theis.predict(family, self.weights, trace, frame_rate, tags, absolute=absolute)
 
     def expected_correlation(self, frame_rate: float, noise_levels: np.ndarray) -> np.ndarray:
         """Interpolated from `accuracy`, in noise and log frame rate; NaN if never measured."""
@@ -109,7 +109,7 @@ class Model:
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """What the shapes of the weights must be."""
         if self.kind != "network":
-            return windowed.shapes(FAMILIES[self.kind], preprocess.CONTEXT + len(self.tags))
+            return theis.shapes(FAMILIES[self.kind], preprocess.CONTEXT + len(self.tags))
         members, channels, _ = self.weights["first"].shape
         shapes = network.shapes if "bridge" in self.weights else network.single_stack_shapes
         of_a_member = shapes(network.CONTEXT + len(self.tags), channels)

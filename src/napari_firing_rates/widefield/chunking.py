@@ -16,7 +16,7 @@ from ..core.chunked.blocks import Frames
 from ..core.feedback import compute
 from ..io.atomic import check_space
 from ..io.results.scratch import scratch_folder, store
-from . import carrying, smooth
+from . import segmented_solve, smooth
 from .methods import Solver, pixels_at_once
 
 IN_MEMORY_BYTES = 2**28  # a lazy movie up to this size may be held whole
@@ -96,7 +96,7 @@ def _lazily(data: da.Array, solver: Solver, outputs: int, skipped: np.ndarray) -
     windows = _with_halos(cores, halo, skipped)
     widest = max(stop - start for start, stop in windows)
     if widest > max(3 * longest, blocks.block_length(data) + 2 * longest):
-        return _unstacked(carrying.solve(data, solver, outputs, skipped), outputs)
+        return _unstacked(segmented_solve.solve(data, solver, outputs, skipped), outputs)
     return _solve_windows(data, windows, cores, solver, outputs, skipped)
 
 

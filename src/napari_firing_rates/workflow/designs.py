@@ -7,7 +7,7 @@ import xarray as xr
 
 from ..core.errors import InputError, choice, listed
 from .calls import Call, Name
-from .ledger import Ledger
+from .option_usage import OptionUsage
 from .options import Form, Option, Value
 from .step_options import step_call, step_options
 from .steps import Step
@@ -206,21 +206,21 @@ def design_options(values: Mapping[str, Value] | None = None) -> list[Option]:
     return options
 
 
-def design_calls(ledger: Ledger, dff: xr.DataArray) -> list[Call]:
+def design_calls(usage: OptionUsage, dff: xr.DataArray) -> list[Call]:
     """The calls that end in the variable ``design``."""
-    design = DESIGNS[choice("design", ledger.take(DESIGN), DESIGNS)]
+    design = DESIGNS[choice("design", usage.take(DESIGN), DESIGNS)]
     if design.files:
-        calls, data = _reading(design, ledger)
+        calls, data = _reading(design, usage)
     else:
-        calls, data = [_source_call(ledger, dff)], Name("source")
-    ledger.pass_over(design_options(), f"the {design.step.name} design does not take it")
-    values = ledger.take_all(step_options(design.step))
+        calls, data = [_source_call(usage, dff)], Name("source")
+    usage.pass_over(design_options(), f"the {design.step.name} design does not take it")
+    values = usage.take_all(step_options(design.step))
     return [*calls, step_call(design.step, data, values, ())]
 
 
-def _reading(design: Design, ledger: Ledger) -> tuple[list[Call], object]:
+def _reading(design: Design, usage: OptionUsage) -> tuple[list[Call], object]:
     """The calls that read the stimulus, and the design's first argument."""
-    named = [file for file in design.files if ledger.given.get(file.path.name)]
+    named = [file for file in design.files if usage.given.get(file.path.name)]
     if not named:
         flags = " or ".join(file.path.flag for file in design.files)
         raise InputError(
@@ -231,23 +231,23 @@ def _reading(design: Design, ledger: Ledger) -> tuple[list[Call], object]:
         flags = listed(file.path.flag for file in named)
         raise InputError(f"The stimulus is given more than once: {flags}. Give one of them.")
     (file,) = named
-    path = ledger.take(file.path)
+    path = usage.take(file.path)
     for other in design.files:
         if other is not file:
-            ledger.pass_over(other.options(), f"no file is given as {other.path.name}")
+            usage.pass_over(other.options(), f"no file is given as {other.path.name}")
     if file.reader is None:
         return [], path
     stimulus = Name(file.reader.output)
-    column = ledger.given.get("column")
+    column = usage.given.get("column")
     if file is SIGNALS and column is None:  # every column is a signal
-        ledger.pass_over(file.options(), "no column is chosen")
+        usage.pass_over(file.options(), "no column is chosen")
         return [Call.of(stimulus, "fr.read_traces", path)], stimulus
-    call = step_call(file.reader, path, ledger.take_all(file.options()), ["dff"])
+    call = step_call(file.reader, path, usage.take_all(file.options()), ["dff"])
     return [call], {column: stimulus} if file is SIGNALS else stimulus
 
 
-def _source_call(ledger: Ledger, dff: xr.DataArray) -> Call:
+def _source_call(usage: OptionUsage, dff: xr.DataArray) -> Call:
     """Pick the cell that the others are coupled to. Its name was typed, but may be a number."""
     names = {str(name): name for name in dff["roi"].values.tolist()}
-    typed = choice("source", str(ledger.take(SOURCE)), names)
+    typed = choice("source", str(usage.take(SOURCE)), names)
     return Call.of("source", "dff.sel", roi=names[typed])

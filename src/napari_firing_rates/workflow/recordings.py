@@ -8,7 +8,7 @@ import xarray as xr
 from ..core.series import DFF
 from ..io.contents import holds
 from .calls import Call, run_calls
-from .ledger import Ledger
+from .option_usage import OptionUsage
 from .options import Option, Value
 from .step_options import step_call, step_options
 from .steps import READ_MOVIE, READ_TRACES
@@ -25,23 +25,23 @@ def reading_options() -> list[Option]:
     return list({option.name: option for option in options}.values())
 
 
-def reading_call(paths: list[str], ledger: Ledger) -> Call:
-    """The call that opens the recording, with those of the ledger's options that apply to it."""
-    is_movie = holds(paths[0], ledger.given.get("variable")) == "movie"
+def reading_call(paths: list[str], usage: OptionUsage) -> Call:
+    """The call that opens the recording, with those of the given options that apply to it."""
+    is_movie = holds(paths[0], usage.given.get("variable")) == "movie"
     step = READ_MOVIE if is_movie else READ_TRACES
     contents = "a movie" if is_movie else "traces"
-    ledger.pass_over(reading_options(), f"{paths[0]} holds {contents}")
+    usage.pass_over(reading_options(), f"{paths[0]} holds {contents}")
     options = step_options(step)
-    if ledger.given.get("neuropil") == "auto":  # only pixels can tell how much to remove
+    if usage.given.get("neuropil") == "auto":  # only pixels can tell how much to remove
         options = [option for option in options if option.name != "neuropil"]
-    return step_call(step, paths[0] if len(paths) == 1 else paths, ledger.take_all(options), ())
+    return step_call(step, paths[0] if len(paths) == 1 else paths, usage.take_all(options), ())
 
 
 def open_recording(paths: list[str], options: Mapping[str, Value]) -> xr.DataArray:
     """A movie or traces. A warning names any of the options that does not apply."""
-    ledger = Ledger(options)
-    call = reading_call(paths, ledger)
-    ledger.warn_of_the_rest(reading_options())
+    usage = OptionUsage(options)
+    call = reading_call(paths, usage)
+    usage.warn_of_the_rest(reading_options())
     return run_calls([call], {})[call.target]
 
 

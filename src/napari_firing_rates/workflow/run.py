@@ -16,7 +16,7 @@ from ..core.feedback import recording_warnings, with_warnings
 from ..core.rois import RoiSet
 from .calls import IMPORTS, Call, Name, Variables, drawn_script
 from .designs import FRAME_COUNT, design_calls
-from .ledger import Ledger
+from .option_usage import OptionUsage
 from .options import Option
 from .plan import UNITS, all_options, rois_option, verdicts
 from .recordings import guess_units, reading_call, reading_options
@@ -43,15 +43,15 @@ class Run:
         self.settings = settings
         self.variables: Variables = {}  # those of the script, such as `rois` and `steady`
         self.warnings: list[str] = []
-        self._ledger = Ledger(settings.options, stored=settings.stored)
+        self._usage = OptionUsage(settings.options, stored=settings.stored)
         self._lines: list[str] = []
         self._opening_line = ""
         self._data = "recording"  # the variable that the next step works on
         with self._listening(reading_options()):
             self.recording = self.variables[self._data] = self._opened(recording)
             self._read_rois()
-        self.units = self._ledger.given.get(UNITS.name) or guess_units(self.recording)
-        self._ledger.used[UNITS.name] = choice(UNITS.name, self.units, UNITS.choices)
+        self.units = self._usage.given.get(UNITS.name) or guess_units(self.recording)
+        self._usage.used[UNITS.name] = choice(UNITS.name, self.units, UNITS.choices)
         self._pending = self._steps()
         if after is not None:
             self._advance(after, done_already=True)
@@ -67,7 +67,7 @@ class Run:
         dff = self.prepare()
         if "design" in estimator.uses:
             self.variables[FRAME_COUNT] = len(dff)
-            for call in design_calls(self._ledger, dff):
+            for call in design_calls(self._usage, dff):
                 self._call(call)
         estimator = replace(estimator, fixed=estimator.by_units.get(self.units, {}))
         self._call(self._step_call(estimator), step_options(estimator))
@@ -76,7 +76,7 @@ class Run:
     def finished(self, result: xr.Dataset) -> xr.Dataset:
         """Warn of every option that was not used, and note in the result how it was made."""
         with self._listening():
-            self._ledger.warn_of_the_rest(all_options(self.settings.analysis))
+            self._usage.warn_of_the_rest(all_options(self.settings.analysis))
         used = self.settings_used()
         result = result.assign_attrs(settings=used.as_json(), inputs=used.inputs())
         return with_warnings(result, self.warnings)
@@ -84,7 +84,7 @@ class Run:
     def settings_used(self) -> Settings:
         """The settings that repeat the run so far: every option that it used, and no other."""
         drawn = self.settings.drawn if "rois" in self.variables else None
-        used = replace(self.settings, options=dict(self._ledger.used), drawn=drawn)
+        used = replace(self.settings, options=dict(self._usage.used), drawn=drawn)
         return used.with_whole_paths()
 
     def script(self, opening_line: str | None = None) -> str:
@@ -94,7 +94,7 @@ class Run:
     def _opened(self, recording: xr.DataArray | None) -> xr.DataArray:
         paths = self.settings.recording
         if paths:
-            call = reading_call(paths, self._ledger)
+            call = reading_call(paths, self._usage)
             self._opening_line = str(call)
             # Traces are quick to read, and how much neuropil they lose is decided in the reading.
             if recording is None or "neuropil" in call.options:
@@ -102,17 +102,17 @@ class Run:
                 return self.variables[call.target]
         if recording is None:
             raise InputError("The settings name no recording. Give its files.")
-        frame_rate = self._ledger.given.get("frame_rate")
+        frame_rate = self._usage.given.get("frame_rate")
         if frame_rate is None:
             return recording
-        self._ledger.used["frame_rate"] = frame_rate
+        self._usage.used["frame_rate"] = frame_rate
         return with_frame_rate(recording, frame_rate)
 
     def _read_rois(self) -> None:
         option = rois_option(self.settings.analysis)
         if self.recording.ndim < 3:
-            self._ledger.pass_over([option], "the recording is traces, not a movie")
-        elif path := self._ledger.take(option):
+            self._usage.pass_over([option], "the recording is traces, not a movie")
+        elif path := self._usage.take(option):
             self._call(Call.of("rois", "fr.read_rois", path, shape=self.recording.shape[-2:]))
         elif self.settings.drawn is not None:
             self.variables["rois"] = RoiSet.from_rows(self.settings.drawn)
@@ -120,7 +120,7 @@ class Run:
 
     def _steps(self) -> list[tuple[Step, bool]]:
         """Each preparation step, and whether it runs."""
-        values = self._ledger.given | {UNITS.name: self.units}
+        values = self._usage.given | {UNITS.name: self.units}
         has_rois = "rois" in self.variables
         steps = []
         for step, _, reason in verdicts(
@@ -128,9 +128,9 @@ class Run:
         ):
             switch = [switch_of(step)] if step.switched else []
             if reason:
-                self._ledger.pass_over([*switch, *step_options(step)], reason)
+                self._usage.pass_over([*switch, *step_options(step)], reason)
             else:
-                self._ledger.given = dict(step.implies) | self._ledger.given
+                self._usage.given = dict(step.implies) | self._usage.given
             steps.append((step, not reason))
         return steps
 
@@ -155,8 +155,8 @@ class Run:
 
     def _step_call(self, step: Step) -> Call:
         if step.switched:
-            self._ledger.used[step.name] = True
-        values = self._ledger.take_all(step_options(step))
+            self._usage.used[step.name] = True
+        values = self._usage.take_all(step_options(step))
         return step_call(step, Name(self._data), values, self.variables)
 
     def _call(self, call: Call, options: list[Option] | None = None) -> None:
@@ -169,5 +169,5 @@ class Run:
         """Keep the warnings, and strike those of the options that they call unused."""
         with recording_warnings() as messages:
             yield
-        self._ledger.strike(messages, options or [])
+        self._usage.strike(messages, options or [])
         self.warnings += messages

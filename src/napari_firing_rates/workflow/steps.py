@@ -100,7 +100,7 @@ PREPARATION = (
     ),
     Step(
         "motion",
-        "prepare.motion:correct_motion",
+        "prepare.motion.correct:correct_motion",
         "steady",
         "Correct motion",
         analyses=(*EVERY_ESTIMATOR, "quality"),
@@ -128,7 +128,7 @@ PREPARATION = (
     ),
     Step(
         "traces",
-        "prepare.traces:extract_traces",
+        "prepare.extraction.traces:extract_traces",
         "traces",
         analyses=CELLS,
         needs=(Need.MOVIE,),
@@ -139,7 +139,7 @@ PREPARATION = (
     ),
     Step(
         "haemodynamics",
-        "prepare.haemodynamics:correct_haemodynamics",
+        "prepare.haemodynamics.correct:correct_haemodynamics",
         "dff",
         "Correct haemodynamics",
         analyses=("widefield",),
@@ -152,7 +152,7 @@ PREPARATION = (
     ),
     Step(
         "baseline",
-        "prepare.baseline:dff",
+        "prepare.baseline.relative:dff",
         "dff",
         needs=(Need.RAW,),
         ends=(Need.RAW,),
@@ -161,7 +161,7 @@ PREPARATION = (
     ),
     Step(
         "artefacts",
-        "prepare.artefacts:mask_artefacts",
+        "prepare.artefacts.mask:mask_artefacts",
         "dff",
         needs=(Need.RELATIVE,),
         shares=("find_artefacts", "leave_out"),

@@ -16,7 +16,7 @@ from ...core.errors import InputError, count, listed
 from ...core.feedback import warn
 from ..files import explained, name_unused
 from ..movies.microscopes.bruker import voltage_start
-from ..source import Source, as_columns
+from ..source import SeriesFile, as_columns
 from ..tables.names import plain, split_unit
 from .pulses import find_pulses
 
@@ -85,7 +85,7 @@ def frame_times(recording: xr.DataArray) -> np.ndarray:
 
 
 def alignment_of(
-    source: Source,
+    source: SeriesFile,
     time: np.ndarray,
     recording: xr.DataArray | None,
     frame_clock: str,
@@ -104,7 +104,7 @@ def alignment_of(
     return Alignment.starting_at(-pulses[0])
 
 
-def _frame_clock_name(source: Source, frame_clock: str) -> str | None:
+def _frame_clock_name(source: SeriesFile, frame_clock: str) -> str | None:
     if frame_clock in ("none", None):
         return None
     if frame_clock != "auto":
@@ -128,7 +128,7 @@ def _bruker_start(path: Path) -> float:
         return voltage_start(path) or 0.0
 
 
-def _frame_pulses(source: Source, name: str, time: np.ndarray, where: str) -> np.ndarray:
+def _frame_pulses(source: SeriesFile, name: str, time: np.ndarray, where: str) -> np.ndarray:
     """When each frame began: at a pulse, or where a counter of frames goes up."""
     columns = as_columns(source.find(name))
     if columns.shape != (len(time), 1):

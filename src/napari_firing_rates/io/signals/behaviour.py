@@ -11,7 +11,7 @@ from ...core.feedback import keeps_warnings, warn
 from ...core.units import Count, Hertz, Seconds
 from ..containers.stored import StoredArray
 from ..files import PathLike, name_unused
-from ..source import Source, TimeUnit, as_columns
+from ..source import SeriesFile, TimeUnit, as_columns
 from ..tables.names import plain
 from ..tables.stimulus import binned
 from .alignment import alignment_of, check_recording, frame_times
@@ -129,7 +129,7 @@ def read_behaviour(
     return xr.DataArray(values, coords | {"column": names}, ("time", "column"), attrs=attrs)
 
 
-def _chosen_series(source: Source, column: str | None, times: str | None) -> list[StoredArray]:
+def _chosen_series(source: SeriesFile, column: str | None, times: str | None) -> list[StoredArray]:
     if column is not None:
         wanted = [column] if source.has(column) else str(column).split(",")
         return [source.find(name.strip()) for name in wanted]
@@ -170,7 +170,7 @@ def _coords_of(recording: xr.DataArray) -> dict[str, tuple]:
     return coords
 
 
-def _by_frame(values: np.ndarray, recording: xr.DataArray, source: Source) -> np.ndarray:
+def _by_frame(values: np.ndarray, recording: xr.DataArray, source: SeriesFile) -> np.ndarray:
     """Rows without times are frames, if there are just as many."""
     frames = recording.sizes["time"]
     if len(values) != frames:
@@ -218,7 +218,7 @@ def _usual_interval(time: np.ndarray) -> float:
 
 
 def _doubt_overlap(
-    values: np.ndarray, time: np.ndarray, moments: np.ndarray, source: Source
+    values: np.ndarray, time: np.ndarray, moments: np.ndarray, source: SeriesFile
 ) -> None:
     """Frames without behaviour may mean that the two clocks differ in their start or unit."""
     missing = np.isnan(values).any(axis=1)

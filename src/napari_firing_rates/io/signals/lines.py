@@ -10,14 +10,14 @@ from ...core.feedback import warn
 from ..containers.read import matching
 from ..containers.stored import StoredArray
 from ..files import PathLike, existing, name_unused
-from ..source import Source, in_seconds, is_ambiguous
+from ..source import SeriesFile, in_seconds, is_ambiguous
 
 _THORSYNC_COUNTER = "Global/GCtr"
 _THORSYNC_TICKS = 20e6  # a second, of that counter
 _RATE_NAME = re.compile(r"fs|sr|(sample|sampling)_?(rate|freq(uency)?)", re.IGNORECASE)
 
 
-def opened_lines(path: PathLike) -> Source:
+def opened_lines(path: PathLike) -> SeriesFile:
     """The lines in a file; or in the folder of a ThorSync or Bruker recording, if it has one."""
     path = existing(path)
     if path.is_dir():
@@ -28,7 +28,7 @@ def opened_lines(path: PathLike) -> Source:
                 f"{': ' + listed(file.name for file in found) if found else ''}."
             )
         path = found[0]
-    return Source.of(path)
+    return SeriesFile.of(path)
 
 
 def signal_names(path: PathLike) -> list[str]:
@@ -37,7 +37,7 @@ def signal_names(path: PathLike) -> list[str]:
 
 
 def sample_times(
-    source: Source,
+    source: SeriesFile,
     line: StoredArray,
     length: int,
     *,
@@ -77,7 +77,7 @@ def sample_times(
     return _checked(time, source.path)
 
 
-def no_clock(source: Source) -> InputError:
+def no_clock(source: SeriesFile) -> InputError:
     """The error for a line whose samples have no times."""
     return InputError(
         f"{source.path} does not say when its samples were taken. Give sample_rate= or "
@@ -85,7 +85,7 @@ def no_clock(source: Source) -> InputError:
     )
 
 
-def _unit_by_comparison(source: Source, stamps: StoredArray) -> str | None:
+def _unit_by_comparison(source: SeriesFile, stamps: StoredArray) -> str | None:
     """Whole numbers are ms if that makes them end with another of the file's clocks."""
     if source.table is not None or not is_ambiguous(stamps):
         return None

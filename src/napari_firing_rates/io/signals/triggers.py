@@ -14,7 +14,7 @@ from ...core.errors import InputError, choice, number
 from ...core.feedback import warn
 from ...core.units import Count, Hertz, Seconds
 from ..files import ARRAY_SUFFIXES, PathLike, existing, file_named, name_unused
-from ..source import Source, TimeUnit, as_columns
+from ..source import SeriesFile, TimeUnit, as_columns
 from ..tables.names import is_missing, is_number
 from ..tables.stimulus import column_values, described_column, timing_columns, value_column
 from ..tables.table import read_table
@@ -236,7 +236,7 @@ def _read_conditions(
 
 def _from_file(path: Path, column: str | None, blank: str | float | None) -> _Conditions:
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        source = Source.of(path)
+        source = SeriesFile.of(path)
         names = source.names()
         array = source.find(column or (names[0] if len(names) == 1 else "conditions"))
         if array.long_axes > 1:

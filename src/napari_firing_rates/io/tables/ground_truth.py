@@ -23,22 +23,22 @@ _CASCADE_TICKS = 1e4  # a second, in its events_AP
 _MOST_MISSING = 10  # A clock that spans this many times its frames is damaged, not gappy.
 
 
-class Recording(NamedTuple):
+class PairedRecording(NamedTuple):
     """One stretch of a neuron's fluorescence, with its spikes."""
 
     dff: np.ndarray
     frame_rate: float
     spikes: np.ndarray  # seconds from the centre of frame 0
 
-    def averaged(self, frame_rate: float) -> "Recording":
+    def averaged(self, frame_rate: float) -> "PairedRecording":
         """The recording with whole frames averaged down to about ``frame_rate``."""
         group = min(max(1, round(self.frame_rate / frame_rate)), len(self.dff) // 4)
         whole = len(self.dff) // group * group
         dff = self.dff[:whole].reshape(-1, group).mean(axis=1)
         first_centre = (group - 1) / 2 / self.frame_rate
-        return Recording(dff, self.frame_rate / group, self.spikes - first_centre)
+        return PairedRecording(dff, self.frame_rate / group, self.spikes - first_centre)
 
-    def noisier(self, level: float, rng: np.random.Generator) -> "Recording":
+    def noisier(self, level: float, rng: np.random.Generator) -> "PairedRecording":
         """With white noise added, whose standard deviation is ``level`` % ΔF/F per √Hz."""
         noise = rng.normal(0, level / 100 * np.sqrt(self.frame_rate), len(self.dff))
         return self._replace(dff=self.dff + noise)
@@ -57,7 +57,7 @@ class Neuron(NamedTuple):
     dataset: str
     indicator: str  # empty if unknown
     group: str  # "principal", "interneuron" or another kind of cell
-    recordings: list[Recording]
+    recordings: list[PairedRecording]
 
     @property
     def seconds(self) -> float:
@@ -71,7 +71,7 @@ class Neuron(NamedTuple):
 
 
 # A file's recordings, by the name of each neuron in it; the name is empty if there is only one.
-_Contents = dict[str, list[Recording]]
+_Contents = dict[str, list[PairedRecording]]
 
 
 def read_ground_truth(
@@ -135,7 +135,7 @@ def _read(path: Path, about: Neuron, frame_rate: float | None) -> Iterator[Neuro
         yield neuron
 
 
-def _pieces(recording: Recording, path: Path) -> Iterator[Recording]:
+def _pieces(recording: PairedRecording, path: Path) -> Iterator[PairedRecording]:
     """The stretches without missing frames, each with its own spikes."""
     dff, frame_rate, spikes = recording
     number(f"The frame rate of {path}", frame_rate, at_least=0.1, below=1e4)
@@ -143,7 +143,7 @@ def _pieces(recording: Recording, path: Path) -> Iterator[Recording]:
     for start, stop in edges.reshape(-1, 2):
         if stop - start >= MIN_FRAMES:
             inside = (spikes >= (start - 0.5) / frame_rate) & (spikes <= (stop - 0.5) / frame_rate)
-            yield Recording(dff[start:stop], frame_rate, spikes[inside] - start / frame_rate)
+            yield PairedRecording(dff[start:stop], frame_rate, spikes[inside] - start / frame_rate)
 
 
 def _from_npz(path: Path, frame_rate: float | None) -> _Contents:
@@ -153,7 +153,9 @@ def _from_npz(path: Path, frame_rate: float | None) -> _Contents:
                 raise ValueError("it unpacks to over 8 GiB")
         with np.load(path, allow_pickle=False) as file:
             recordings = [
-                Recording(_vector(file[f"dff_{i}"]), float(rate), _vector(file[f"spikes_{i}"]))
+                PairedRecording(
+                    _vector(file[f"dff_{i}"]), float(rate), _vector(file[f"spikes_{i}"])
+                )
                 for i, rate in enumerate(np.ravel(file["frame_rate"]))
             ]
     except Exception as error:  # zipfile, zlib and NumPy each have their own
@@ -227,7 +229,9 @@ def _vector(values: npt.ArrayLike) -> np.ndarray:
     return np.ravel(np.asarray(values, float))
 
 
-def _evenly_sampled(time: np.ndarray, dff: np.ndarray, spikes: np.ndarray, path: Path) -> Recording:
+def _evenly_sampled(
+    time: np.ndarray, dff: np.ndarray, spikes: np.ndarray, path: Path
+) -> PairedRecording:
     """A recording on an even time axis. Where the times jump, frames are missing."""
     known = np.flatnonzero(np.isfinite(time[: len(dff)]))
     time = time[known]
@@ -247,7 +251,7 @@ def _evenly_sampled(time: np.ndarray, dff: np.ndarray, spikes: np.ndarray, path:
     even = np.full(frames[-1] + 1, np.nan)
     even[frames] = dff[known]
     frame_rate = frames[-1] / (time[-1] - time[0])
-    return Recording(even, frame_rate, spikes[np.isfinite(spikes)] - time[0])
+    return PairedRecording(even, frame_rate, spikes[np.isfinite(spikes)] - time[0])
 
 
 _READERS = {

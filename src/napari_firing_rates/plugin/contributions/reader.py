@@ -19,9 +19,9 @@ from ...io.files import TIFF_SUFFIXES
 from ...io.movies.layout import NotAMovieError
 from ...io.movies.tiff import opened
 from ...io.results.store import is_result
+from ..viewer.layers.result_layers import SHOWN, Shown, layer_data
+from ..viewer.layers.scene import Scene, recording_layer
 from ..viewer.opening import read_layer, read_saved, settle_in
-from ..viewer.result_layers import SHOWN, Shown, layer_data
-from ..viewer.scene import Scene, recording_layer
 from ..viewer.show import scene_of
 from ..viewer.waiting import while_painting
 

@@ -12,10 +12,10 @@ import napari_firing_rates as fr
 from ...io.rois.read import read_roiset
 from ...plots.view import colour_limits
 from ...simulate.samples import write_two_photon, write_widefield
+from ..viewer.layers.roi_layers import IS_MASK
+from ..viewer.layers.scene import RECORDING
 from ..viewer.opening import read_layer
-from ..viewer.placement import Array, LayerData
-from ..viewer.roi_layers import IS_MASK
-from ..viewer.scene import RECORDING
+from ..viewer.state.placement import Array, LayerData
 from ..viewer.waiting import while_painting
 from .reader import current_scene
 

@@ -8,7 +8,7 @@ from napari_builtins.io import napari_write_image
 import napari_firing_rates as fr
 
 from ...core.errors import InputError
-from ..viewer.placement import Array
+from ..viewer.state.placement import Array
 from ..viewer.waiting import while_painting
 from .reader import current_scene
 

@@ -18,19 +18,19 @@ from ...workflow.options import Value
 from ...workflow.recordings import open_recording, reading_options
 from ...workflow.settings import Settings
 from ...workflow.steps import CELLS
-from .entries import restore
-from .outcomes import Outcome
-from .placement import LayerData, Sheet
-from .recordings import Recording
-from .rois import NO_PIXELS, Roi, RoiList, rois_from
-from .scene import recording_layer
-from .sheets import recording_sheet
+from .layers.scene import recording_layer
+from .state.form_values import restore
+from .state.layer_data import recording_sheet
+from .state.placement import LayerData, PlacedArray
+from .state.recordings import Recording
+from .state.result_state import ResultState
+from .state.rois import NO_PIXELS, Roi, RoiList, rois_from
 
 LAYOUT = "layout"  # the form that corrects how files are read
 MASK_TITLE = "brain mask"
 
 
-def read_recording(paths: list[str], options: dict[str, Value]) -> tuple[Recording, Sheet]:
+def read_recording(paths: list[str], options: dict[str, Value]) -> tuple[Recording, PlacedArray]:
     """Open a recording, and make the sheet that shows it. This reads files."""
     data = open_recording(paths, options)
     recording = Recording(Path(paths[0]).stem, paths=list(data.attrs["source"]), read=options)
@@ -76,14 +76,14 @@ def stand_in(result: xr.Dataset) -> Recording:
 class Reopened(NamedTuple):
     """A saved result, read from its files."""
 
-    outcome: Outcome
-    movie: Sheet | None  # of its recording, if that has been opened for it
+    outcome: ResultState
+    movie: PlacedArray | None  # of its recording, if that has been opened for it
     mask: RoiSet | None
 
 
 def read_saved(path: Path, recordings: list[Recording]) -> Reopened:
     """Load a result, and open its recording unless that is one of these. This reads files."""
-    outcome = Outcome(load(path), Recording(path.name), saved=True)
+    outcome = ResultState(load(path), Recording(path.name), saved=True)
     outcome.result = _found_nearby(outcome.result, path)
     settings = outcome.settings()
     movie = None
@@ -99,7 +99,7 @@ def read_saved(path: Path, recordings: list[Recording]) -> Reopened:
     return Reopened(outcome, movie, _mask(settings, recording))
 
 
-def reunite(recording: Recording, paths: list[str], outcome: Outcome) -> Sheet:
+def reunite(recording: Recording, paths: list[str], outcome: ResultState) -> PlacedArray:
     """Give a recording that had no data the files at these paths, if the result fits them."""
     options = layout_options(outcome.settings())
     found, sheet = read_recording(paths, options)
@@ -183,7 +183,7 @@ def settle_in(reopened: Reopened) -> None:
     outcome.saved = True
 
 
-def link_rois(outcome: Outcome, *, editable: bool) -> None:
+def link_rois(outcome: ResultState, *, editable: bool) -> None:
     """Find the result's ROIs among its recording's, or add them to those."""
     result = outcome.result
     recording = outcome.recording

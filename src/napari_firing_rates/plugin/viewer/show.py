@@ -6,13 +6,13 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from ...workflow.kinds import kind_entry
+from .layers.pointer import Pointer
+from .layers.scene import Scene
 from .opening import link_rois, stand_in
-from .outcomes import Outcome
-from .placement import Placement
-from .pointer import Pointer
-from .recordings import Recording
-from .scene import Scene
-from .window import WindowParts
+from .state.placement import Placement
+from .state.recordings import Recording
+from .state.result_state import ResultState
+from .window.additions import WindowParts
 
 
 def scene_of(viewer: ViewerModel) -> Scene:
@@ -66,7 +66,7 @@ def show(result: xr.Dataset, viewer: ViewerModel, *, like: Image | None = None) 
     """
     kind_entry(result)  # refuses what is no result
     scene = scene_of(viewer)
-    outcome = Outcome(result, _recording_for(result, scene, getattr(like, "__wrapped__", like)))
+    outcome = ResultState(result, _recording_for(result, scene, getattr(like, "__wrapped__", like)))
     link_rois(outcome, editable=False)
     outcome.lay_out()
     scene.welcome(outcome.recording)

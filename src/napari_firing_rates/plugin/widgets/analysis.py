@@ -17,11 +17,11 @@ from ...workflow.settings import Settings
 from ...workflow.step_options import step_options
 from ...workflow.steps import CELLS
 from ..viewer.dialogs import ask_to_save
-from ..viewer.entries import PLACES, offered_options, settings_of, start_run
 from ..viewer.jobs import Job
-from ..viewer.outcomes import Outcome
-from ..viewer.recordings import Recording
-from ..viewer.roi_layers import Captured
+from ..viewer.layers.roi_layers import Captured
+from ..viewer.state.form_values import PLACES, offered_options, settings_of, start_run
+from ..viewer.state.recordings import Recording
+from ..viewer.state.result_state import ResultState
 from ..viewer.waiting import while_painting
 from .inputs import FINDER, Inputs
 from .panel import Panel
@@ -59,17 +59,17 @@ def run_work(
     settings: Settings,
     regions: Callable[[Job], Captured] | None,
     estimate: Callable[[Job, Run], xr.Dataset] = lambda job, run: run.estimate(),
-) -> Callable[[Job], Outcome]:
+) -> Callable[[Job], ResultState]:
     """Note the recording as it is now, and return the work that analyses it."""
     data = recording.opened()
     roi_list = recording.rois
     opening_line = recording.opening_line(settings.options.get("frame_rate"))
 
-    def work(job: Job) -> Outcome:
+    def work(job: Job) -> ResultState:
         captured = regions(job) if regions else None
         settings.drawn = captured.roiset.rows() if captured else None
         run = start_run(recording, data, settings)
-        outcome = Outcome(estimate(job, run), recording)
+        outcome = ResultState(estimate(job, run), recording)
         outcome.script = run.script(opening_line)
         if roi_list is not None and "roi" in outcome.result.dims:
             outcome.link(roi_list, captured.rois if captured else list(roi_list))
@@ -141,7 +141,7 @@ class AnalysisPanel(Panel):
         """From the work: the run's result."""
         return run.estimate()
 
-    def summary(self, outcome: Outcome) -> str:
+    def summary(self, outcome: ResultState) -> str:
         """What to say of a finished run."""
         raise NotImplementedError
 

@@ -11,9 +11,9 @@ from ...core.errors import InputError, listed
 from ...core.feedback import listening
 from ...widefield.atlas.model import Atlas, align_atlas
 from ...workflow.calls import Call
-from ..viewer.layer_list import LayerList
-from ..viewer.recordings import Recording
-from ..viewer.scene import OWNER
+from ..viewer.layers.layer_list import LayerList
+from ..viewer.layers.scene import OWNER
+from ..viewer.state.recordings import Recording
 
 _OVERLAY = "firing_rates_atlas"  # in the metadata of the landmarks' layer
 _MARKER_SHARE = 1 / 35  # of the frame's longer side

@@ -11,7 +11,7 @@ from ...widefield.atlas.model import Atlas
 from ...workflow.calls import Call, Name, run_calls
 from ...workflow.options import Form, Option
 from ..viewer.jobs import Job
-from ..viewer.outcomes import Outcome
+from ..viewer.state.result_state import ResultState
 from .atlas_layers import Overlay
 from .inputs import Inputs
 from .panel import Panel
@@ -114,7 +114,7 @@ class AtlasWidget(Panel):
         """The traces of the areas, from the rate movie in view."""
         call = Call.of("areas", "fr.region_rates", Name("result"), Name("atlas"))
 
-        def done(outcome: Outcome) -> str:
+        def done(outcome: ResultState) -> str:
             return f"Done: {outcome.result.sizes['roi']} areas. Click one to plot it."
 
         self._apply(call, "result", self._workspace.rate_movie(), done)
@@ -129,7 +129,7 @@ class AtlasWidget(Panel):
         self._apply(call, "maps", maps, lambda outcome: done)
 
     def _apply(
-        self, call: Call, name: str, source: Outcome, done: Callable[[Outcome], str]
+        self, call: Call, name: str, source: ResultState, done: Callable[[ResultState], str]
     ) -> None:
         """Make a call on the aligned atlas and on a result, which the call knows by ``name``."""
         overlay = self.overlay
@@ -142,9 +142,9 @@ class AtlasWidget(Panel):
         variables = {name: source.result, "atlas": overlay.atlas}
         overlay.landmarks.mode = "pan_zoom"  # from now on, a click is for plotting
 
-        def work(job: Job) -> Outcome:
+        def work(job: Job) -> ResultState:
             result = run_calls([aligning, call], variables)[call.target]
             script = source.script and source.script + lines
-            return Outcome(result, source.recording, script, parent=source.parent or source)
+            return ResultState(result, source.recording, script, parent=source.parent or source)
 
         self.produce(work, done)

@@ -9,10 +9,10 @@ from ...core.chunked import blocks
 from ...core.feedback import compute
 from ...plots.view import colour_limits
 from ..viewer.jobs import Job
-from ..viewer.marks import SELECTED, edges, outline_pen
-from ..viewer.recordings import Recording
-from ..viewer.rois import Roi
-from ..viewer.workspace import Workspace
+from ..viewer.state.recordings import Recording
+from ..viewer.state.rois import Roi
+from ..viewer.state.workspace import Workspace
+from ..viewer.window.roi_overlay import SELECTED, edges, outline_pen
 
 _SIZE = 132  # screen pixels
 _SURROUND = 3  # its side, in diameters of the ROI

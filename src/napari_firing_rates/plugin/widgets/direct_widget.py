@@ -8,7 +8,7 @@ from ...core.errors import InputError
 from ...core.feedback import listening
 from ...io.signals.lines import signal_names
 from ...workflow.designs import DESIGNS
-from ..viewer.outcomes import Outcome
+from ..viewer.state.result_state import ResultState
 from ..viewer.waiting import while_painting
 from .analysis import AnalysisPanel, counted
 
@@ -40,7 +40,7 @@ class DirectWidget(AnalysisPanel):
             self.say(str(error), bad=True)
             return []
 
-    def summary(self, outcome: Outcome) -> str:
+    def summary(self, outcome: ResultState) -> str:
         """How many ROIs are tuned, and how far their spikes/s can be trusted."""
         result = outcome.result
         tuned = int((result.p_value < _SIGNIFICANCE).sum())

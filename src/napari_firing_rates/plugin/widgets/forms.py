@@ -7,15 +7,15 @@ from qtpy.QtWidgets import QMenu, QWidget
 
 from ...workflow.options import Form, Option, Value
 from ..viewer.dialogs import ask_for_files, ask_for_folder
-from ..viewer.entries import first_entry, key_of, value_of
-from ..viewer.workspace import Workspace
+from ..viewer.state.form_values import first_entry, key_of, value_of
+from ..viewer.state.workspace import Workspace
 from .controls import Rows, menu, refill, row, set_quietly, small_button
 
 _UNSET = {"indicator": "Not named", "cell_type": "Not named"}  # any other is "Automatic"
 _TYPED = Form.WHOLE | Form.NUMBER | Form.WHOLE_PAIR | Form.NUMBER_PAIR | Form.BY_ROI
 
 
-class Field:
+class FormField:
     """The control of one option: a line to type in."""
 
     def __init__(self, option: Option, entered: Callable[[Value], None]) -> None:
@@ -62,7 +62,7 @@ class Field:
             layout.addWidget(self.buttons[-1].native)
 
 
-class Switch(Field):
+class Switch(FormField):
     """A box to tick."""
 
     def _make(self) -> widgets.CheckBox:
@@ -73,7 +73,7 @@ class Switch(Field):
         set_quietly(self.control, bool(entry))
 
 
-class Menu(Field):
+class Menu(FormField):
     """A list to choose from. A value from elsewhere, such as a file, is added to it."""
 
     control: widgets.ComboBox
@@ -106,7 +106,7 @@ class Menu(Field):
         return self.titles.get(value, str(value))
 
 
-def field_for(option: Option, entered: Callable[[Value], None]) -> Field:
+def field_for(option: Option, entered: Callable[[Value], None]) -> FormField:
     """The kind of control that suits an option."""
     if option.form is Form.SWITCH and not option.choices and option.default is not None:
         return Switch(option, entered)
@@ -114,7 +114,7 @@ def field_for(option: Option, entered: Callable[[Value], None]) -> Field:
         is_open_ended = Form.TEXT in option.form and len(option.choices) == 1
         if not is_open_ended:
             return Menu(option, entered)
-    return Field(option, entered)
+    return FormField(option, entered)
 
 
 class OptionForm:
@@ -135,7 +135,7 @@ class OptionForm:
         self.analysis = analysis
         self.main = Rows()
         self.advanced = Rows()
-        self.fields: dict[str, Field] = {}
+        self.fields: dict[str, FormField] = {}
         self.offered: list[Option] = []
         for option in options:
             if option.name not in self.fields:
@@ -148,7 +148,7 @@ class OptionForm:
         self.fields[option.name] = field
         self._rows(field).add("" if isinstance(field, Switch) else option.caption, field.box)
 
-    def _rows(self, field: Field) -> Rows:
+    def _rows(self, field: FormField) -> Rows:
         return self.main if field.option.prominent else self.advanced
 
     @property

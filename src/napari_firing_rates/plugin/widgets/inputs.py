@@ -20,13 +20,13 @@ from ...workflow.plan import all_options
 from ...workflow.step_options import step_options
 from ...workflow.steps import PREPARATION
 from ..viewer.dialogs import ask_for_files, ask_for_folder
-from ..viewer.entries import MOTION, settings_of, start_run
 from ..viewer.jobs import Job
+from ..viewer.layers.roi_layers import Captured
 from ..viewer.opening import read_layer
-from ..viewer.placement import LayerData
-from ..viewer.recordings import Recording
-from ..viewer.roi_layers import Captured
-from ..viewer.rois import Roi, RoiList, rois_from
+from ..viewer.state.form_values import MOTION, settings_of, start_run
+from ..viewer.state.placement import LayerData
+from ..viewer.state.recordings import Recording
+from ..viewer.state.rois import Roi, RoiList, rois_from
 from ..viewer.waiting import while_painting
 from .controls import Choices, Rows, menu, refill, row, set_quietly
 from .panel import Panel

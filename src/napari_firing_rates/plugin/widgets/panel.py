@@ -32,10 +32,10 @@ from ...core.errors import InputError
 from ...workflow.options import Option
 from ..viewer.dialogs import ask_to_save, main_window
 from ..viewer.jobs import CANCELLED, Job
-from ..viewer.outcomes import Outcome
 from ..viewer.show import scene_of
+from ..viewer.state.result_state import ResultState
 from ..viewer.waiting import soon
-from ..viewer.window import listen
+from ..viewer.window.additions import listen
 from .controls import Section, button, row
 from .forms import OptionForm
 from .words import in_window_words
@@ -212,11 +212,15 @@ class Panel(widgets.Container):
         self._set_busy(True)
         job = self._job = Job(main_window(self._scene.viewer), work, finished, self.show_progress)
 
-    def produce(self, work: Callable[[Job], Outcome], done: Callable[[Outcome], str]) -> None:
+    def produce(
+        self, work: Callable[[Job], ResultState], done: Callable[[ResultState], str]
+    ) -> None:
         """`start` for work that ends in a result, which is then shown."""
         self.start(lambda job: self.present(job, work(job)), done)
 
-    def present(self, job: Job, outcome: Outcome, preview: Outcome | None = None) -> Outcome:
+    def present(
+        self, job: Job, outcome: ResultState, preview: ResultState | None = None
+    ) -> ResultState:
         """From the work: hand a result to the workspace, a layer at a time."""
         if not outcome.sheets:
             outcome.lay_out()
@@ -249,7 +253,7 @@ class Panel(widgets.Container):
 
     # The result in view
 
-    def outcome_in_view(self) -> Outcome:
+    def outcome_in_view(self) -> ResultState:
         """The result to save or repeat: the one in view, which is the one that is plotted."""
         outcome = self._workspace.outcome or self._workspace.trace
         if outcome is None or outcome.is_preview:

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import xarray as xr
 
-from ...prepare.motion import compare_motion
+from ...prepare.motion.correct import compare_motion
 from ...workflow.calls import Call, Name, run_calls
 from ...workflow.run import Run
 from ...workflow.settings import Settings
 from ...workflow.steps import PREPARATION
-from ..viewer.entries import MOTION, settings_of, start_run
 from ..viewer.jobs import Job
-from ..viewer.outcomes import Outcome
-from ..viewer.recordings import Recording
-from ..viewer.sheets import SheetMaker
+from ..viewer.state.form_values import MOTION, settings_of, start_run
+from ..viewer.state.layer_data import ResultLayout
+from ..viewer.state.recordings import Recording
+from ..viewer.state.result_state import ResultState
 
 ANALYSIS = "spikes"  # whose first steps these are. Every analysis shares them.
 SUMMARY_IMAGES = ("mean", "maximum", "correlation")
@@ -29,14 +29,14 @@ def _steady_name(run: Run) -> Name:
 
 
 def _work(
-    recording: Recording, settings: Settings, then: Callable[[Run, xr.DataArray], Outcome]
-) -> Callable[[Job], Outcome]:
+    recording: Recording, settings: Settings, then: Callable[[Run, xr.DataArray], ResultState]
+) -> Callable[[Job], ResultState]:
     """Note the recording now. The work picks and registers it, and goes on with ``then``."""
     data = recording.opened()
     opening_line = recording.opening_line(settings.options.get("frame_rate"))
     recording.require_movie()
 
-    def work(job: Job) -> Outcome:
+    def work(job: Job) -> ResultState:
         run = start_run(recording, data, settings)
         outcome = then(run, run.prepare(MOTION))
         outcome.script = run.script(opening_line) + (outcome.script or "")
@@ -45,29 +45,29 @@ def _work(
     return work
 
 
-def summary_work(recording: Recording) -> Callable[[Job], Outcome]:
+def summary_work(recording: Recording) -> Callable[[Job], ResultState]:
     """The work that makes the mean, maximum and correlation images of what is in view."""
 
-    def summarise(run: Run, movie: xr.DataArray) -> Outcome:
+    def summarise(run: Run, movie: xr.DataArray) -> ResultState:
         call = Call.of("images", "fr.summary_images", _steady_name(run))
         images = run_calls([call], run.variables)[call.target]
-        return Outcome(images, recording, f"{call}\n", backdrop=True)
+        return ResultState(images, recording, f"{call}\n", backdrop=True)
 
     return _work(recording, settings_of(recording, ANALYSIS), summarise)
 
 
-def motion_work(recording: Recording) -> Callable[[Job], Outcome]:
+def motion_work(recording: Recording) -> Callable[[Job], ResultState]:
     """The work that registers what is in view. Its result has the shifts and the mean images."""
     settings = settings_of(recording, ANALYSIS)
     data = recording.opened()
     look = {"contrast_limits": tuple(recording.layer.contrast_limits)} if recording.layer else {}
 
-    def compare(run: Run, steady: xr.DataArray) -> Outcome:
+    def compare(run: Run, steady: xr.DataArray) -> ResultState:
         uncorrected = replace(settings, options=settings.options | {MOTION: False})
         comparison = compare_motion(Run(uncorrected, data).prepare(MOTION), steady)
-        outcome = Outcome(comparison, recording, backdrop=True).lay_out()
+        outcome = ResultState(comparison, recording, backdrop=True).lay_out()
         means = [replace(own, look=own.look | {"visible": False}) for own in outcome.sheets]
-        movie = SheetMaker(comparison, recording, []).sheet(steady)
+        movie = ResultLayout(comparison, recording, []).sheet(steady)
         outcome.sheets = [replace(movie, title="registered", look=look), *means]
         return outcome
 

@@ -18,12 +18,12 @@ from ...core.rois import RoiSet
 from ...widefield.trace import region_trace
 from ...workflow.run import Run
 from ...workflow.settings import Settings
-from ..viewer.entries import MOTION, PLACES, start_run
 from ..viewer.jobs import CANCELLED, Job
-from ..viewer.outcomes import Outcome
-from ..viewer.recordings import Recording
-from ..viewer.rois import Roi, RoiList
-from ..viewer.sheets import frame_positions
+from ..viewer.state.form_values import MOTION, PLACES, start_run
+from ..viewer.state.layer_data import frame_positions
+from ..viewer.state.recordings import Recording
+from ..viewer.state.result_state import ResultState
+from ..viewer.state.rois import Roi, RoiList
 from .analysis import AnalysisPanel
 
 _TYPING_PAUSE = 150  # ms
@@ -44,7 +44,7 @@ class Spot:
         _, width = recording.shape
         return cls(recording, f"Pixel y {y}, x {x}", np.array([y * width + x]))
 
-    def trace(self, movie: xr.Dataset, settings: Settings | None) -> Outcome:
+    def trace(self, movie: xr.Dataset, settings: Settings | None) -> ResultState:
         """The movie's rate here, with the ΔF/F that it came from if the recording is open."""
         binning = movie.attrs.get("binning", 1)
         height, width = self.recording.shape
@@ -56,7 +56,7 @@ class Spot:
         if settings is not None and self.recording.data is not None:
             dff = _dff_of(pixels, self.recording, settings, movie.attrs.get("calcium_frame"))
             trace["dff"] = ("time", dff, {"units": "ΔF/F"})
-        outcome = Outcome(trace, self.recording, spot=pixels.pixels[0], job=self.title)
+        outcome = ResultState(trace, self.recording, spot=pixels.pixels[0], job=self.title)
         outcome.frames = frame_positions(trace, self.recording)
         outcome.result = trace  # one trace, with no axis of ROIs
         return outcome
@@ -111,7 +111,7 @@ class Probe:
         if self._job:
             self._job.cancel()
 
-    def after_run(self, movie: Outcome) -> None:
+    def after_run(self, movie: ResultState) -> None:
         """Plot the same spot of the new movie; or any, so that the score of λ is in view."""
         if self.spot is None or self.spot.recording is not movie.recording:
             rate = movie.result.rate
@@ -166,7 +166,7 @@ class Probe:
             self._follows_controls = follows_controls
             self._soon.start()
 
-    def _movie(self) -> Outcome | None:
+    def _movie(self) -> ResultState | None:
         outcome = self.workspace.outcome
         if outcome is not None and outcome.is_preview:
             return outcome
@@ -183,7 +183,7 @@ class Probe:
             self.panel.attempt(lambda: self._start(spot))
 
     def _start(self, spot: Spot) -> None:
-        def finished(trace: Outcome, error: str | None) -> None:
+        def finished(trace: ResultState, error: str | None) -> None:
             self.panel.show_progress(None)
             if error not in (None, CANCELLED):
                 self.panel.say(str(error), bad=True)
@@ -198,7 +198,7 @@ class Probe:
             work = _from_movie(spot, movie)
         self._job = Job(self.panel.native, work, finished, self.panel.show_progress)
 
-    def _with_the_controls(self, spot: Spot, *, has_movie: bool) -> Callable[[Job], Outcome]:
+    def _with_the_controls(self, spot: Spot, *, has_movie: bool) -> Callable[[Job], ResultState]:
         """Set up the whole movie, since λ and the pooling depend on it, but solve only the spot."""
         recording = spot.recording
         settings = self.panel.settings()
@@ -207,7 +207,7 @@ class Probe:
         if has_movie:
             spot = replace(spot, title=f"{spot.title}, with settings not yet run")
 
-        def work(job: Job) -> Outcome:
+        def work(job: Job) -> ResultState:
             settings.drawn = mask(job).roiset.rows() if mask else None
             trial = self._trial
             if trial is None or trial[:2] != (recording, settings):
@@ -218,5 +218,5 @@ class Probe:
         return work
 
 
-def _from_movie(spot: Spot, movie: Outcome) -> Callable[[Job], Outcome]:
+def _from_movie(spot: Spot, movie: ResultState) -> Callable[[Job], ResultState]:
     return lambda job: spot.trace(movie.result, movie.settings())

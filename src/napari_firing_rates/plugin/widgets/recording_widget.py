@@ -11,9 +11,9 @@ from ...workflow.plan import UNITS
 from ...workflow.recordings import reading_options
 from ...workflow.step_options import step_options, switch_of
 from ...workflow.steps import PREPARATION, QUALITY
-from ..viewer.entries import MOTION, offered_options
 from ..viewer.opening import LAYOUT
-from ..viewer.outcomes import Outcome
+from ..viewer.state.form_values import MOTION, offered_options
+from ..viewer.state.result_state import ResultState
 from .analysis import TITLES, counted, form_options, run_work, timed_settings
 from .inputs import Inputs
 from .panel import Panel
@@ -99,7 +99,7 @@ class RecordingWidget(Panel):
         recording.require_movie()
         self._workspace.enter(self._motion_switch, ANALYSIS, True)
 
-        def done(outcome: Outcome) -> str:
+        def done(outcome: ResultState) -> str:
             shifts = outcome.result
             most = float(np.hypot(shifts["shift_y"], shifts["shift_x"]).max())
             bad = counted(int(shifts["bad_frame"].sum()), "bad frame")

@@ -19,8 +19,8 @@ from ...io.results.tables import write_table
 from ...workflow.saving import check_output
 from ..viewer.dialogs import ask_to_save, main_window
 from ..viewer.jobs import Job
-from ..viewer.outcomes import Outcome
-from ..viewer.rois import ACCEPTED, REJECTED, Roi, RoiList
+from ..viewer.state.result_state import ResultState
+from ..viewer.state.rois import ACCEPTED, REJECTED, Roi, RoiList
 from ..viewer.waiting import soon
 from .close_up import CloseUp
 from .controls import Rows, button, menu, refill, row, set_quietly
@@ -264,7 +264,7 @@ class RoiManager(Panel):
 
     # The image to draw over
 
-    def _summary(self) -> Outcome | None:
+    def _summary(self) -> ResultState | None:
         """The summary images of what is in view, if they have been made."""
         for outcome in reversed(self._workspace.outcomes):
             is_here = outcome.recording is self._workspace.recording and outcome.is_in_view
@@ -290,7 +290,7 @@ class RoiManager(Panel):
         """Show one of the summary images under the ROIs, or for None the movie."""
         in_view = self._workspace.outcome
 
-        def show(summary: Outcome) -> str:
+        def show(summary: ResultState) -> str:
             for layer in self._scene.results.layers_of(summary):
                 place = summary.sheets.index(self._scene.results.shown[layer].sheet)
                 self._scene.layers.show(layer, list(summary.result)[place] == name)

@@ -9,9 +9,9 @@ import pandas as pd
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QPersistentModelIndex, Qt
 from qtpy.QtGui import QColor
 
-from ..viewer.outcomes import Outcome
-from ..viewer.rois import ACCEPTED, REJECTED, Roi
-from ..viewer.workspace import Workspace
+from ..viewer.state.result_state import ResultState
+from ..viewer.state.rois import ACCEPTED, REJECTED, Roi
+from ..viewer.state.workspace import Workspace
 
 Index = QModelIndex | QPersistentModelIndex
 
@@ -59,7 +59,7 @@ class Measured(NamedTuple):
     flags: list[str]
 
 
-def _measured(outcome: Outcome) -> dict[int, Measured]:
+def _measured(outcome: ResultState) -> dict[int, Measured]:
     table = outcome.table
     missing = pd.Series(math.nan, table.index)
     flags: list[list[str]] = [[] for _ in outcome.rois]
@@ -84,7 +84,7 @@ class RoiTable(QAbstractTableModel):
         self.rows: list[Row] = []
         self._rename = rename
         self._sorting: tuple[int, bool] | None = None  # the column, and whether it falls
-        self._measured: dict[Outcome, dict[int, Measured]] = {}
+        self._measured: dict[ResultState, dict[int, Measured]] = {}
 
     def reload(self) -> None:
         """Read the workspace again."""

@@ -2,7 +2,7 @@
 
 from napari import Viewer
 
-from ..viewer.outcomes import Outcome
+from ..viewer.state.result_state import ResultState
 from .analysis import AnalysisPanel, counted
 
 
@@ -15,7 +15,7 @@ class SpikesWidget(AnalysisPanel):
         super().__init__(napari_viewer)
         self.finish_layout()
 
-    def summary(self, outcome: Outcome) -> str:
+    def summary(self, outcome: ResultState) -> str:
         """How many ROIs there are, and their mean rate."""
         rois = counted(outcome.result.sizes["roi"], "ROI")
         mean = f"{outcome.table['mean_rate'].mean():.2g} {outcome.result.rate.attrs['units']}"

@@ -8,10 +8,10 @@ from ...workflow.calls import Call, Name, Variables, drawn_script, run_calls
 from ...workflow.options import Form, Option
 from ...workflow.step_options import step_call, step_options
 from ...workflow.steps import MAPS, Step
-from ..viewer.entries import value_of
 from ..viewer.jobs import Job
-from ..viewer.outcomes import Outcome
-from ..viewer.roi_layers import Captured
+from ..viewer.layers.roi_layers import Captured
+from ..viewer.state.form_values import value_of
+from ..viewer.state.result_state import ResultState
 from ..viewer.waiting import while_painting
 from .inputs import Inputs
 from .panel import Panel
@@ -62,14 +62,14 @@ class Maps:
         regions = self._regions(step, movie)
         roi_list = movie.recording.rois
 
-        def work(job: Job) -> Outcome:
+        def work(job: Job) -> ResultState:
             variables: Variables = {"result": movie.result}
             lines = [str(call) for call in calls]
             captured = regions(job) if regions else None
             if captured is not None:
                 variables["regions"] = captured.roiset.binned(movie.result.attrs.get("binning", 1))
                 lines.insert(0, drawn_script("regions", variables["regions"].rows()))
-            outcome = Outcome(
+            outcome = ResultState(
                 run_calls(calls, variables)[step.output], movie.recording, parent=movie
             )
             outcome.script = movie.script and movie.script + "\n".join([*lines, ""])
@@ -90,7 +90,7 @@ class Maps:
             calls.insert(0, Call.of(_EVENTS.name, "fr.read_stimulus", values[_EVENTS.name]))
         return calls
 
-    def _regions(self, step: Step, movie: Outcome) -> Callable[[Job], Captured] | None:
+    def _regions(self, step: Step, movie: ResultState) -> Callable[[Job], Captured] | None:
         if "regions" not in step.uses.values():
             return None
         if _SEED not in step.uses:

@@ -14,11 +14,11 @@ from ...io.results.scratch import stored
 from ...workflow.options import Value
 from ...workflow.run import Run
 from ..viewer.jobs import Job
+from ..viewer.layers.roi_layers import Captured
 from ..viewer.opening import MASK_TITLE
-from ..viewer.outcomes import Outcome
-from ..viewer.recordings import Recording
-from ..viewer.roi_layers import Captured
-from ..viewer.rois import Roi, RoiList
+from ..viewer.state.recordings import Recording
+from ..viewer.state.result_state import ResultState
+from ..viewer.state.rois import Roi, RoiList
 from .analysis import AnalysisPanel
 from .controls import Rows, menu, refill, row
 from .probe import Probe
@@ -36,7 +36,7 @@ class WidefieldWidget(AnalysisPanel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self._preview: Outcome | None = None
+        self._preview: ResultState | None = None
         self.brain = menu("Leave out every pixel that lies in none of these ROIs.")
         self.brain.changed.connect(self._on_mask)
         tooltip = "Find the brain. Mend the mask with napari's brush and eraser."
@@ -103,11 +103,13 @@ class WidefieldWidget(AnalysisPanel):
         is_quick = all(options.get(name, value) == value for name, value in _QUICK.items())
         known: dict[str, Value] = {name: options.get(name) for name in ("tau", "indicator", "pool")}
         quick = run.estimate() if is_quick else fr.deconvolve_widefield(dff, **known)
-        self._preview = Outcome(quick.assign_attrs(preview=True), recording)
+        self._preview = ResultState(quick.assign_attrs(preview=True), recording)
         super().present(job, self._preview)
         return stored(settled(quick if is_quick else run.estimate()))
 
-    def present(self, job: Job, outcome: Outcome, preview: Outcome | None = None) -> Outcome:
+    def present(
+        self, job: Job, outcome: ResultState, preview: ResultState | None = None
+    ) -> ResultState:
         """A finished movie takes the place of its preview."""
         super().present(job, outcome, self._preview)
         self._preview = None
@@ -119,7 +121,7 @@ class WidefieldWidget(AnalysisPanel):
             self._scene.results.withdraw(self._preview)
             self._preview = None
 
-    def summary(self, outcome: Outcome) -> str:
+    def summary(self, outcome: ResultState) -> str:
         """The decay and the penalty that were used."""
         attrs = outcome.result.attrs
         text = f"Done, with τ = {attrs['tau']:.3g} s and λ = {attrs['penalty']:.3g}."

@@ -22,7 +22,7 @@ _PHOTONS = (30, 5000)  # in a typical pixel, over the whole movie
 _BRIGHT = 1.2  # a normalised contrast. Some series leave cells as bright as this unlabelled.
 
 
-class Field(NamedTuple):
+class LabelledField(NamedTuple):
     """One labelled field of view."""
 
     series: str  # the lab's
@@ -33,7 +33,7 @@ class Field(NamedTuple):
     diameter: float
 
 
-def read_fields(folder: Path) -> list[Field]:
+def read_fields(folder: Path) -> list[LabelledField]:
     """Read files named SERIES.NUMBER.npz, each with the images ``mean``, ``max`` and ``mask``."""
     fields = []
     for path in sorted(folder.glob("*.npz")):
@@ -45,7 +45,7 @@ def read_fields(folder: Path) -> list[Field]:
         centres = np.array(ndimage.center_of_mass(labels > 0, labels, range(1, len(areas) + 1)))
         diameter = 2 * np.sqrt(np.median(areas) / np.pi)
         series = path.name.split(".")[0]
-        fields.append(Field(series, mean, maximum, labels, centres, diameter))
+        fields.append(LabelledField(series, mean, maximum, labels, centres, diameter))
     return fields
 
 
@@ -63,7 +63,7 @@ def _separated(mask: np.ndarray) -> np.ndarray:
     return segmentation.relabel_sequential(labels)[0]
 
 
-def draw_example(fields: list[Field], rng: np.random.Generator) -> np.ndarray:
+def draw_example(fields: list[LabelledField], rng: np.random.Generator) -> np.ndarray:
     """Four images: the network's input, its two true marks, and where those can be trusted."""
     if rng.random() < _SIMULATED_SHARE:
         light, centre, body = _simulated(rng)
@@ -89,7 +89,9 @@ def _log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _piece(field: Field, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _piece(
+    field: LabelledField, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A piece of the field, turned, mirrored, stretched and scaled; and its marks."""
     step = field.diameter / DIAMETER * _log_uniform(1 / _SIZE_RANGE, _SIZE_RANGE, rng)
     wrong_size = rng.random() < _WRONG_SIZE_SHARE

@@ -13,7 +13,7 @@ from torch.nn import functional
 from tqdm import trange
 
 from ...io.atomic import replacing
-from .examples import Field, draw_example, read_fields
+from .examples import LabelledField, draw_example, read_fields
 from .network import CHANNELS, DEPTHS, WEIGHTS_FORMAT, Marks, Weights
 
 STEPS = 4000
@@ -72,7 +72,7 @@ def _normalised_convolution(before: int, after: int) -> nn.Module:
     return nn.Sequential(nn.Conv2d(before, after, 3, padding=1, bias=False), nn.BatchNorm2d(after))
 
 
-def train(fields: list[Field], steps: int) -> Weights:
+def train(fields: list[LabelledField], steps: int) -> Weights:
     """Fit the network to random examples from the fields, by cross-entropy."""
     torch.manual_seed(0)
     rng = np.random.default_rng(0)

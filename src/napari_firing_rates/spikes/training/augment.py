@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, signal
 
-from ...io.tables.ground_truth import MIN_FRAMES, Neuron, Recording
+from ...io.tables.ground_truth import MIN_FRAMES, Neuron, PairedRecording
 from ..preprocess import normalised
 
 FRAME_RATES = (2.0, 160.0)  # Hz: the range that the copies cover
@@ -20,21 +20,25 @@ def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def any_recording(recordings: Sequence[Recording], rng: np.random.Generator) -> Recording:
+def any_recording(
+    recordings: Sequence[PairedRecording], rng: np.random.Generator
+) -> PairedRecording:
     """One of the recordings, drawn in proportion to its length."""
     lengths = np.array([len(recording.dff) for recording in recordings])
     return recordings[rng.choice(len(lengths), p=lengths / lengths.sum())]
 
 
-def excerpt(recording: Recording, seconds: float, rng: np.random.Generator) -> Recording:
+def excerpt(
+    recording: PairedRecording, seconds: float, rng: np.random.Generator
+) -> PairedRecording:
     """A random stretch of this length, or all of a shorter recording."""
     length = min(len(recording.dff), max(round(seconds * recording.frame_rate), MIN_FRAMES))
     start = rng.integers(len(recording.dff) - length + 1)
     spikes = recording.spikes - start / recording.frame_rate
-    return Recording(recording.dff[start : start + length], recording.frame_rate, spikes)
+    return PairedRecording(recording.dff[start : start + length], recording.frame_rate, spikes)
 
 
-def varied(recording: Recording, rng: np.random.Generator) -> Recording:
+def varied(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """The same spikes in a slightly different cell, with another decay, size and background."""
     dff = recording.dff - np.percentile(recording.dff[::4], 10)
     decay_frames = recording.frame_rate * log_uniform(0.15, 1.5, rng)
@@ -47,7 +51,7 @@ def varied(recording: Recording, rng: np.random.Generator) -> Recording:
     return recording._replace(dff=changed)
 
 
-def idealised(recording: Recording, rng: np.random.Generator) -> Recording:
+def idealised(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """A simulated, linear indicator with random kinetics, on the same spikes or on random ones.
 
     Real neurons alone teach a model their own delay and burstiness, and it then mistimes and
@@ -75,7 +79,7 @@ def _poisson_spikes(seconds: float, rng: np.random.Generator) -> np.ndarray:
     return spikes[spikes < seconds]
 
 
-def clean(recording: Recording, rng: np.random.Generator, *, slow: bool) -> Recording:
+def clean(recording: PairedRecording, rng: np.random.Generator, *, slow: bool) -> PairedRecording:
     """The recording with nothing added, at about 30 Hz, or if ``slow`` at 5 to 20 Hz.
 
     Without slow copies a model takes a low frame rate for a sign of the few indicators that were
@@ -85,7 +89,9 @@ def clean(recording: Recording, rng: np.random.Generator, *, slow: bool) -> Reco
     return _rescaled(recording, rng).averaged(frame_rate)
 
 
-def degraded(recording: Recording, rng: np.random.Generator, *, resampled: bool) -> Recording:
+def degraded(
+    recording: PairedRecording, rng: np.random.Generator, *, resampled: bool
+) -> PairedRecording:
     """A random stretch of a recording at any frame rate, perhaps with noise and drift.
 
     ``resampled`` lets some copies be interpolated to 100 Hz, as public benchmarks are.
@@ -100,7 +106,7 @@ def degraded(recording: Recording, rng: np.random.Generator, *, resampled: bool)
     leaving_20_frames = 20 * seen.frame_rate / len(seen.dff)
     seen = seen.averaged(max(frame_rate, leaving_20_frames))
     if rng.random() < 0.04:  # noise alone
-        nothing = Recording(np.zeros(len(seen.dff)), seen.frame_rate, np.empty(0))
+        nothing = PairedRecording(np.zeros(len(seen.dff)), seen.frame_rate, np.empty(0))
         seen = nothing.noisier(log_uniform(0.1, 3 * MAX_ADDED_NOISE, rng), rng)
     elif noisy:
         seen = seen.noisier(MAX_ADDED_NOISE * rng.random() ** 2, rng)
@@ -112,14 +118,14 @@ def degraded(recording: Recording, rng: np.random.Generator, *, resampled: bool)
     return seen
 
 
-def in_a_large_field(recording: Recording, rng: np.random.Generator) -> Recording:
+def in_a_large_field(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """As one cell of hundreds is seen: at 6 to 30 Hz, and with much more shot noise."""
     fastest = rng.choice([10, 18, 30])
     slow = _rescaled(recording, rng).averaged(log_uniform(6, fastest, rng))
     return slow.noisier(rng.triangular(1.2, 3, 4.8), rng)
 
 
-def as_in_the_paper(recording: Recording, rng: np.random.Generator) -> Recording:
+def as_in_the_paper(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """Interpolated to 100 Hz and normalised, as by Theis et al. (2016, "Preprocessing")."""
     slow = _rescaled(recording, rng).averaged(log_uniform(6, 70, rng))
     if rng.random() < 0.3:
@@ -129,7 +135,7 @@ def as_in_the_paper(recording: Recording, rng: np.random.Generator) -> Recording
     return fast.averaged(rng.choice([USUAL_FRAME_RATE, PAPER_FRAME_RATE]))
 
 
-def glitched(recording: Recording, rng: np.random.Generator) -> Recording:
+def glitched(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """With a few bad frames: at the start, or dips such as a jolt of the animal makes.
 
     One such frame can rule a trace's skew and its steepest rise, and must not rule its count.
@@ -145,16 +151,16 @@ def glitched(recording: Recording, rng: np.random.Generator) -> Recording:
     return recording._replace(dff=dff)
 
 
-def _rescaled(recording: Recording, rng: np.random.Generator) -> Recording:
+def _rescaled(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """A little faster or slower, and larger or smaller, for kinetics not yet seen."""
     stretch = rng.lognormal(0, 0.08)
     gain = rng.lognormal(0, 0.1)
     start = rng.integers(6)  # varies which frames are averaged together
     spikes = (recording.spikes - start / recording.frame_rate) * stretch
-    return Recording(gain * recording.dff[start:], recording.frame_rate / stretch, spikes)
+    return PairedRecording(gain * recording.dff[start:], recording.frame_rate / stretch, spikes)
 
 
-def _drifting(recording: Recording, rng: np.random.Generator) -> Recording:
+def _drifting(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """With a smooth random walk added, which moves less in a minute than the trace varies."""
     dff, frame_rate, _ = recording
     walk = ndimage.uniform_filter1d(rng.normal(size=len(dff)).cumsum(), round(5 * frame_rate) + 1)
@@ -162,7 +168,7 @@ def _drifting(recording: Recording, rng: np.random.Generator) -> Recording:
     return recording._replace(dff=dff + size * walk / np.sqrt(60 * frame_rate))
 
 
-def _interpolated(recording: Recording, *, by_lines: bool) -> Recording:
+def _interpolated(recording: PairedRecording, *, by_lines: bool) -> PairedRecording:
     """At about 100 Hz: by the Fourier method, as in the paper, or by straight lines."""
     frames = len(recording.dff)
     bins = round(frames * PAPER_FRAME_RATE / recording.frame_rate)
@@ -170,7 +176,7 @@ def _interpolated(recording: Recording, *, by_lines: bool) -> Recording:
         dff = np.interp(np.arange(bins) * frames / bins, np.arange(frames), recording.dff)
     else:
         dff = signal.resample(recording.dff, bins)
-    return Recording(dff, recording.frame_rate * bins / frames, recording.spikes)
+    return PairedRecording(dff, recording.frame_rate * bins / frames, recording.spikes)
 
 
 def random_tags(neuron: Neuron, tags: list[str], rng: np.random.Generator) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.feedback import progress
-from ...io.tables.ground_truth import Neuron, Recording
+from ...io.tables.ground_truth import Neuron, PairedRecording
 from .. import network
 from ..models import Model
 from . import augment, silence
@@ -92,7 +92,7 @@ def taught(example: Example, teacher: Model) -> Example:
     return example._replace(counts=counts.astype(np.float16), neuron=None)
 
 
-def _quiet_example(neuron: Neuron, stretch: Recording, rng: np.random.Generator) -> Example:
+def _quiet_example(neuron: Neuron, stretch: PairedRecording, rng: np.random.Generator) -> Example:
     """A stretch without spikes, mostly with noise added."""
     stretch = _perhaps_creeping(silence.another_silence(stretch, rng), rng)
     if rng.random() < 0.8:
@@ -137,7 +137,7 @@ def _active_example(
     return example._replace(flawed=has_glitches or recording is not steady)
 
 
-def _perhaps_creeping(recording: Recording, rng: np.random.Generator) -> Recording:
+def _perhaps_creeping(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """Mostly as it is, and at times on a resting level that moves."""
     if rng.random() >= WITH_CREEP:
         return recording
@@ -145,7 +145,7 @@ def _perhaps_creeping(recording: Recording, rng: np.random.Generator) -> Recordi
     return recording._replace(dff=recording.dff + creep)
 
 
-def _example(seen: Recording, neuron: Neuron | None, view: str, *, absolute: bool) -> Example:
+def _example(seen: PairedRecording, neuron: Neuron | None, view: str, *, absolute: bool) -> Example:
     """The network's inputs for a trace, and what it should answer."""
     channels, about = network.inputs(seen.dff, seen.frame_rate, absolute=absolute)
     counts = seen.counts(about.factor * PARTS, len(channels) * PARTS).reshape(-1, PARTS)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from ...io.tables.ground_truth import Recording
+from ...io.tables.ground_truth import PairedRecording
 
 EDGE = 1.5  # s left out at either end, where some methods give no estimate
 KNOTS = 10  # of the calibrating function, as in the paper
@@ -19,7 +19,7 @@ class Counts(NamedTuple):
     true: np.ndarray
 
 
-def binned(rate: np.ndarray, recording: Recording, width: float) -> Counts:
+def binned(rate: np.ndarray, recording: PairedRecording, width: float) -> Counts:
     """A rate in each frame, and the recorded spikes, in bins of ``width`` seconds."""
     interval = 1 / recording.frame_rate
     edges = np.arange(EDGE, len(rate) * interval - EDGE, width)

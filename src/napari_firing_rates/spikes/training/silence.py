@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, signal
 
-from ...io.tables.ground_truth import Neuron, Recording
+from ...io.tables.ground_truth import Neuron, PairedRecording
 from .augment import log_uniform
 
 SETTLING = 4.0  # s after a spike, by which its calcium has gone
@@ -16,7 +16,7 @@ LARGEST_SWING = 1.5
 LARGEST_CREEP = 0.5  # ΔF/F by which `creep` moves the resting level
 
 
-def quiet_stretches(neuron: Neuron) -> list[Recording]:
+def quiet_stretches(neuron: Neuron) -> list[PairedRecording]:
     """The stretches in which the electrode saw no spike, and the trace agrees."""
     stretches = []
     for dff, frame_rate, spikes in neuron.recordings:
@@ -26,11 +26,11 @@ def quiet_stretches(neuron: Neuron) -> list[Recording]:
             stretch = dff[round(starts[i] * frame_rate) : round(stops[i] * frame_rate)]
             smooth = ndimage.uniform_filter1d(stretch, max(round(frame_rate / 2), 1))
             if len(stretch) >= 30 and np.ptp(stretch) > 0 and np.ptp(smooth) < LARGEST_SWING:
-                stretches.append(Recording(stretch, frame_rate, np.empty(0)))
+                stretches.append(PairedRecording(stretch, frame_rate, np.empty(0)))
     return stretches
 
 
-def another_silence(stretch: Recording, rng: np.random.Generator) -> Recording:
+def another_silence(stretch: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """A quiet stretch in another size, perhaps backwards or upside down: it still has no spikes.
 
     There are few such stretches, and a network would otherwise learn them by heart.
@@ -86,9 +86,9 @@ def _neuropil(
     return total
 
 
-def empty_patch(neurons: Sequence[Neuron], rng: np.random.Generator) -> Recording:
+def empty_patch(neurons: Sequence[Neuron], rng: np.random.Generator) -> PairedRecording:
     """An ROI with no cell in it: shot noise, mostly on a `background`."""
     frame_rate = 30.0 if rng.random() < 0.35 else log_uniform(2.0, 60.0, rng)
     frames = round(frame_rate * rng.uniform(20, 200))
     dff = background(neurons, frames, frame_rate, rng) if rng.random() < 0.7 else np.zeros(frames)
-    return Recording(dff, frame_rate, np.empty(0)).noisier(log_uniform(0.1, 10.0, rng), rng)
+    return PairedRecording(dff, frame_rate, np.empty(0)).noisier(log_uniform(0.1, 10.0, rng), rng)

@@ -16,7 +16,7 @@ from ...io.tables.ground_truth import Neuron, read_ground_truth
 from .. import network
 from ..families import FAMILIES
 from ..models import KINDS, Model, fingerprint
-from . import windowed_training
+from . import theis_training
 from .augment import FRAME_RATES, MAX_ADDED_NOISE
 from .examples import examples
 
@@ -97,7 +97,7 @@ def fit(neurons: Sequence[Neuron], kind: str, effort: float, seed: int) -> Model
         weights = _network_weights(neurons, tags, effort, rng)
     else:
         iterations = max(round(effort * ITERATIONS), 1)
-        weights = windowed_training.fit(FAMILIES[kind], neurons, tags, iterations, rng)
+        weights = theis_training.fit(FAMILIES[kind], neurons, tags, iterations, rng)
     return as_model(kind, weights, tags, neurons)
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from ...core.errors import InputError, listed
 from ...core.feedback import keeps_warnings, warn, with_warnings
 from ...core.results import result_attrs
-from ...prepare.traces import extract_traces
+from ...prepare.extraction.traces import extract_traces
 from ..atlas.model import Atlas
 from .common import rate_of
 

@@ -10,7 +10,7 @@ import xarray as xr
 from ...core.chunked import streaming
 from ...core.errors import InputError, number
 from ...core.feedback import keeps_warnings
-from ...prepare.traces import extract_traces
+from ...prepare.extraction.traces import extract_traces
 from .common import RATE, Map, maps_result, rate_of
 
 

@@ -1,0 +1,1 @@
+"""The dock that plots the result in view."""

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import shutil
 import subprocess
@@ -14,17 +15,32 @@ sys.path.insert(0, str(Path(__file__).parent))  # for `helpers`
 HOME = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
 os.environ["XDG_CONFIG_HOME"] = os.environ["XDG_CACHE_HOME"] = HOME.name
 
+DATA = Path(os.environ.get("FIRING_RATES_DATA", "missing")).absolute()
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def outside_the_checkout(tmp_path_factory):
+    """Shared fixtures run in a temporary folder, so that no relative path leads into the source."""
+    with contextlib.chdir(tmp_path_factory.mktemp("session")):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path_factory):
+    """So does each test, in one of its own."""
+    with contextlib.chdir(tmp_path_factory.mktemp("working")):
+        yield
 
 
 @pytest.fixture(scope="session")
 def data():
     """The folder that holds `recordings` and `ground-truth`."""
-    folder = Path(os.environ.get("FIRING_RATES_DATA", "missing"))
-    if not (folder / "recordings").is_dir():
+    if not (DATA / "recordings").is_dir():
         pytest.skip("FIRING_RATES_DATA does not name the folder of real recordings")
-    return folder.absolute()
+    return DATA
 
 
 @pytest.fixture(scope="session")

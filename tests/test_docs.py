@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import shlex
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -60,11 +61,12 @@ def test_a_public_name_describes_its_parameters_and_has_an_example(name, tmp_pat
         assert described == set(inspect.signature(item).parameters)
     text = inspect.getdoc(item)
     assert "Examples\n--------" in text
-    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
     flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
     failed, tried = doctest.DocTestRunner(optionflags=flags).run(example)
     assert tried and not failed
+    assert not list(Path.cwd().iterdir()), "an example writes to a temporary folder"
 
 
 def test_the_indicator_table_is_the_codes():

@@ -10,7 +10,6 @@ from .rois.suite2p import plane_folders
 # Fiji gives its tab-separated results the suffix .xls.
 TRACE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".ca2", ".xls", ".xlsx", ".xlsm")
 MOVIE_SUFFIXES = (*TIFF_SUFFIXES, *INDEX_SUFFIXES)
-RECORDING_SUFFIXES = (*MOVIE_SUFFIXES, *ARRAY_SUFFIXES, *TRACE_SUFFIXES)
 
 
 def holds(path: PathLike, variable: str | None = None) -> Literal["movie", "traces"]:

@@ -62,10 +62,12 @@ def read_traces(
     Examples
     --------
     >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> lines = ["time (ms),soma,dendrite", "0,210,95", "100,260,97", "200,240,96"]
-    >>> _ = Path("traces.csv").write_text("\\n".join(lines))
-    >>> traces = fr.read_traces("traces.csv")
+    >>> _ = (folder / "traces.csv").write_text("\\n".join(lines))
+    >>> traces = fr.read_traces(folder / "traces.csv")
     >>> traces["roi"].values.tolist(), traces.attrs["frame_rate"]
     (['soma', 'dendrite'], 10.0)
     """

@@ -48,12 +48,16 @@ def save(
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import pandas as pd
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> dff = np.random.default_rng(0).normal(0, 0.01, (50, 2))
-    >>> fr.save(fr.deconvolve_widefield(dff, frame_rate=10, tau=1, penalty=5), "rates.csv")
-    >>> list(pd.read_csv("rates.csv"))[:3]
+    >>> rates = fr.deconvolve_widefield(dff, frame_rate=10, tau=1, penalty=5)
+    >>> fr.save(rates, folder / "rates.csv")
+    >>> list(pd.read_csv(folder / "rates.csv"))[:3]
     ['roi', 'time (s)', 'rate (ΔF/F per s, from baseline)']
     """
     kind = kind_entry(result)

@@ -73,11 +73,14 @@ def read_movie(
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import tifffile
     >>> import napari_firing_rates as fr
-    >>> tifffile.imwrite("movie.tif", np.zeros((40, 16, 24), "uint16"))
-    >>> movie = fr.read_movie("movie.tif", channels=2, frame_rate=10)
+    >>> folder = Path(mkdtemp())
+    >>> tifffile.imwrite(folder / "movie.tif", np.zeros((40, 16, 24), "uint16"))
+    >>> movie = fr.read_movie(folder / "movie.tif", channels=2, frame_rate=10)
     >>> dict(movie.sizes)
     {'time': 20, 'channel': 2, 'y': 16, 'x': 24}
     >>> movie["time"].values[:3].tolist()

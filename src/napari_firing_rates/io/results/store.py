@@ -99,11 +99,15 @@ def load(path: PathLike) -> xr.Dataset:
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> dff = np.random.default_rng(0).normal(0, 0.01, (50, 4, 4))
-    >>> fr.save(fr.deconvolve_widefield(dff, frame_rate=10, tau=1, penalty=5), "rates.zarr")
-    >>> result = fr.load("rates.zarr")
+    >>> rates = fr.deconvolve_widefield(dff, frame_rate=10, tau=1, penalty=5)
+    >>> fr.save(rates, folder / "rates.zarr")
+    >>> result = fr.load(folder / "rates.zarr")
     >>> result.attrs["kind"], result.rate.shape
     ('widefield', (50, 4, 4))
     """

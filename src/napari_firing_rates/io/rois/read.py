@@ -35,10 +35,13 @@ def read_rois(path: PathLike, *, shape: Shape | None = None) -> xr.DataArray:
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import napari_firing_rates as fr
-    >>> np.save("labels.npy", [[0, 7, 7], [3, 0, 7]])
-    >>> masks = fr.read_rois("labels.npy")
+    >>> folder = Path(mkdtemp())
+    >>> np.save(folder / "labels.npy", [[0, 7, 7], [3, 0, 7]])
+    >>> masks = fr.read_rois(folder / "labels.npy")
     >>> masks["roi"].values.tolist(), masks.sum(["y", "x"]).values.tolist()
     ([3, 7], [1, 3])
     """
@@ -105,10 +108,13 @@ def write_rois(rois: Rois, path: PathLike, *, overwrite: bool = False) -> None:
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import napari_firing_rates as fr
-    >>> fr.write_rois(np.array([[0, 7, 7], [3, 0, 7]]), "RoiSet.zip")
-    >>> fr.read_rois("RoiSet.zip", shape=(2, 3))["roi"].values.tolist()
+    >>> folder = Path(mkdtemp())
+    >>> fr.write_rois(np.array([[0, 7, 7], [3, 0, 7]]), folder / "RoiSet.zip")
+    >>> fr.read_rois(folder / "RoiSet.zip", shape=(2, 3))["roi"].values.tolist()
     ['3', '7']
     """
     path = Path(path).expanduser()

@@ -81,11 +81,13 @@ def read_behaviour(
     Examples
     --------
     >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import xarray as xr
     >>> import napari_firing_rates as fr
-    >>> _ = Path("track.csv").write_text("time (s),position (cm)\\n0,10\\n0.4,18\\n0.8,26\\n")
+    >>> folder = Path(mkdtemp())
+    >>> _ = (folder / "track.csv").write_text("time (s),position (cm)\\n0,10\\n0.4,18\\n0.8,26\\n")
     >>> trace = xr.DataArray([0.1, 0.5, 0.3, 0.2], {"time": [0, 0.25, 0.5, 0.75]})
-    >>> position = fr.read_behaviour("track.csv", trace)
+    >>> position = fr.read_behaviour(folder / "track.csv", trace)
     >>> position.values.tolist(), position.attrs["units"]
     ([10.0, 15.0, 20.0, 25.0], 'cm')
     """

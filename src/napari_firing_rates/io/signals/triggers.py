@@ -104,13 +104,17 @@ def read_triggers(
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import pandas as pd
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> milliseconds = np.arange(8000)
     >>> volts = 5.0 * (milliseconds % 2000 >= 1500)
-    >>> pd.DataFrame({"Time(ms)": milliseconds, "Input 0": volts}).to_csv("v.csv", index=False)
-    >>> fr.read_triggers("v.csv", channel="Input 0", conditions="0,90", repeat=True)
+    >>> lines = pd.DataFrame({"Time(ms)": milliseconds, "Input 0": volts})
+    >>> lines.to_csv(folder / "v.csv", index=False)
+    >>> fr.read_triggers(folder / "v.csv", channel="Input 0", conditions="0,90", repeat=True)
        onset  duration  value
     0    1.5       0.5    0.0
     1    3.5       0.5   90.0

@@ -58,10 +58,12 @@ def read_stimulus(
     Examples
     --------
     >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> lines = ["onset (ms),duration (ms),angle (deg)", "2000,500,90", "5000,500,225"]
-    >>> _ = Path("log.csv").write_text("\\n".join(lines))
-    >>> stimulus = fr.read_stimulus("log.csv")
+    >>> _ = (folder / "log.csv").write_text("\\n".join(lines))
+    >>> stimulus = fr.read_stimulus(folder / "log.csv")
     >>> stimulus
        onset  duration  value
     0    2.0       0.5   90.0
@@ -88,12 +90,6 @@ def read_stimulus(
         raise InputError(f"{path} has no named column. Give it a header.")
     values = column_values(table, position, blank, bins)
     return values if frames is None else _per_frame(table, values, count("frames", frames))
-
-
-def value_columns(path: PathLike, sheet: str | None = None) -> list[str]:
-    """The names that ``column`` can take."""
-    table = read_table(existing(path), sheet)
-    return [table.names[i] for i in _value_positions(table)]
 
 
 def timing_columns(table: Table, *, need_onset: bool = True) -> dict[str, int]:

@@ -74,14 +74,17 @@ def evaluate(
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> spikes = np.arange(0, 60, 2.0)
     >>> dff = 0.3 * np.exp(-(np.arange(1800) % 60) / 15)
-    >>> np.savez("cell.npz", frame_rate=[30], dff_0=dff, spikes_0=spikes)
+    >>> np.savez(folder / "cell.npz", frame_rate=[30], dff_0=dff, spikes_0=spikes)
     >>> def rises(trace, frame_rate):
     ...     return np.diff(trace, prepend=trace[0]).clip(0) / 0.3 * frame_rate
-    >>> scores = fr.evaluate("cell.npz", model=rises, bin_width=0.2)
+    >>> scores = fr.evaluate(folder / "cell.npz", model=rises, bin_width=0.2)
     >>> scores[["correlation", "count_error"]].round(1)
        correlation  count_error
     0          1.0          0.0

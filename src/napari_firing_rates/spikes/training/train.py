@@ -63,11 +63,14 @@ def train(
 
     Examples
     --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
     >>> import numpy as np
     >>> import napari_firing_rates as fr
+    >>> folder = Path(mkdtemp())
     >>> dff = 0.3 * np.exp(-(np.arange(1800) % 30) / 15)
-    >>> np.savez("cell.npz", frame_rate=[30], dff_0=dff, spikes_0=np.arange(60.0))
-    >>> fr.train("cell.npz", "mine.npz", model="lnp", effort=0.05).name
+    >>> np.savez(folder / "cell.npz", frame_rate=[30], dff_0=dff, spikes_0=np.arange(60.0))
+    >>> fr.train(folder / "cell.npz", folder / "mine.npz", model="lnp", effort=0.05).name
     'mine.npz'
     """
     out = Path(out).expanduser()

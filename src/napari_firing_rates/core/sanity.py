@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage, signal, stats
 
 from .feedback import warn
+from .noise import median_step
 
 FEWEST_FRAMES = 200  # for judging a trace's shape
 HIGHEST_REST = 0.7  # ΔF/F. F/F₀ rests at 1.
@@ -86,7 +87,7 @@ def check_offset(columns: list[np.ndarray]) -> None:
     if not traces:
         return
     peak = np.percentile([np.percentile(trace, 99.5) - np.median(trace) for trace in traces], 75)
-    noise = np.median([np.median(np.abs(np.diff(trace))) for trace in traces])
+    noise = np.median([median_step(trace) for trace in traces])
     if peak < SMALLEST_PEAK and noise < SMALLEST_NOISE:
         warn(
             f"The transients of dff reach only {peak:.2%}, with noise of {noise:.2%}. In single "
@@ -143,7 +144,7 @@ def decays_slowly(trace: np.ndarray, frames: float) -> bool:
     lag = max(1, round(frames))
     smooth = ndimage.uniform_filter1d(trace[np.isfinite(trace)], lag)
     smooth -= np.percentile(smooth, 5)
-    noise = np.nanmedian(np.abs(np.diff(trace))) / np.sqrt(lag)
+    noise = median_step(trace) / np.sqrt(lag)
     clear_of_rest = max(12 * noise, 0.3 * smooth.max())
     high = np.flatnonzero(smooth[:-lag] > clear_of_rest)
     if len(high) <= 3 * lag:

@@ -15,7 +15,6 @@ from .feedback import compute, warn
 
 DFF = "ΔF/F"
 MIN_FRAMES = 10  # Fewer leave no way to tell a baseline, noise and a transient apart.
-MEDIAN_STEP = 0.954  # between frames of Gaussian white noise, in its standard deviations
 
 # The scale and shape of traces are checked on a sample, which costs the same for any input.
 _CHECKED_FRAMES = 20_000

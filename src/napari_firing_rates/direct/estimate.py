@@ -14,13 +14,13 @@ from ..core.clock import frame_stride, trial_slices
 from ..core.errors import InputError, choice, listed, number
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
+from ..core.noise import noise_level
 from ..core.results import result_attrs
 from ..core.sanity import decays_slowly
 from ..core.series import DFF, Series, cell_traces, roi_names
 from ..core.units import Hertz, PerRoi, Unit
 from ..io.files import PathLike
 from ..spikes.infer import CELL_TYPES, CellType, load_model
-from ..spikes.preprocess import noise_level
 from .calibration.decision import Given
 from .calibration.heuristics import noise_estimate
 from .cell import METHODS, Analysis, Method, source_transient

@@ -10,6 +10,7 @@ from ..core.chunked import blocks, streaming
 from ..core.errors import InputError, choice, number
 from ..core.feedback import keeps_warnings, warn, warn_unused
 from ..core.left_out import Reason
+from ..core.noise import noise_level
 from ..core.results import result_attrs
 from ..core.rois import Rois
 from ..core.series import DFF, Series, series_and_rate
@@ -262,7 +263,7 @@ def _cells(relative: xr.DataArray, frame_rate: float) -> xr.Dataset:
     silent = np.zeros(len(columns), bool)
     for i, trace in enumerate(columns):
         if len(trace) > 1:
-            noise[i] = 100 * np.median(np.abs(np.diff(trace))) / np.sqrt(frame_rate)
+            noise[i] = noise_level(trace, frame_rate)
             peak[i] = np.percentile(trace, 99.9)
             silent[i] = np.ptp(trace) == 0 or sanity.is_white_noise(trace, frame_rate)
     missing = np.isnan(relative.values[kept]).sum(axis=0) / max(kept.sum(), 1)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.left_out import runs
-from ..core.series import MEDIAN_STEP
+from ..core.noise import noise_sd
 
 LONGEST_BRIDGE = 6.0  # s. Longer gaps are shortened, since the network sees no further.
 SHORTEST_BRIDGE = 0.25  # s: time enough for the spikes that explain a rise across the gap
@@ -63,7 +63,7 @@ def _noisy_lines(values: np.ndarray, places: np.ndarray, rng: np.random.Generato
     """Straight bridges that are as noisy as the trace, for gaps that nothing can be copied into."""
     level = ndimage.median_filter(values, 3, mode="mirror")  # has less noise, and keeps the onsets
     joined = np.interp(np.arange(places[-1] + 1), places, level)
-    noise = np.median(np.abs(np.diff(values))) / MEDIAN_STEP
+    noise = noise_sd(values)
     joined += rng.normal(0, noise, len(joined))
     joined[places] = values
     return joined

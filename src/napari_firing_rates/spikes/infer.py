@@ -14,6 +14,7 @@ from ..core.clock import required_frame_rate, trial_slices
 from ..core.errors import InputError, choice, count
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
+from ..core.noise import noise_level
 from ..core.results import result_attrs
 from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names
 from ..core.units import Count, Hertz
@@ -22,7 +23,7 @@ from . import gaps
 from .deconvolution import deconvolve
 from .gaps import Predictor
 from .models import SHIPPED, Model
-from .preprocess import looks_normalised, noise_level
+from .preprocess import looks_normalised
 
 ModelName = Literal["network", "stm", "deconvolution"]
 Units = Literal["dff", "arbitrary"]

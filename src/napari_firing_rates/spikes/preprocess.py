@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..core.noise import median_step
+
 BASELINE_PERCENTILE = 8
 BASELINE_WINDOW = 60.0  # s
 BASELINE_SMOOTHING = 0.3  # s. Without it, noise would pull a low percentile down.
@@ -21,11 +23,6 @@ LAGS = (1, 2, 4, 8, 16, 32, 64)  # steps over which changes are described
 CONTEXT = 10 + 3 * len(LAGS)
 GIVEN_FACTS = 3  # The context starts with the frame rate and units, which are not measured.
 FACT_LIMIT = 6  # Facts are clipped to this size, so that an odd trace gives no wild rate.
-
-
-def noise_level(dff: np.ndarray, frame_rate: float) -> float:
-    """The median step between frames, in % ΔF/F per √Hz: comparable across frame rates."""
-    return float(100 * np.nanmedian(np.abs(np.diff(dff))) / np.sqrt(frame_rate))
 
 
 def above_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:
@@ -128,7 +125,7 @@ def describe(trace: np.ndarray, frame_rate: float, *, absolute: bool) -> Descrip
     *quantiles, top = ordered[ranks.astype(int)]
     spread = max(top - quantiles[0], (ordered[-1] - ordered[0]) / 100, 1e-30)
     not_interpolated = trace if factor > 1 else signal
-    jitter = max(np.median(np.abs(np.diff(not_interpolated))), spread / 1000)
+    jitter = max(median_step(not_interpolated), spread / 1000)
     facts = [
         3 * np.log(frame_rate * factor / 32),
         np.log(factor),

@@ -11,6 +11,7 @@ from scipy import signal
 
 from ..core.errors import InputError
 from ..core.feedback import compute, warn
+from ..core.noise import median_step
 from .comparators import filled
 from .methods import PENALISED, Method, Solver
 
@@ -41,7 +42,7 @@ def _candidates(y: np.ndarray, method: Method) -> np.ndarray:
     if method == "smooth":
         return SMOOTH_CANDIDATES
     if method == "binned":  # here λ has the data's units
-        usual_step = np.nanmedian(np.abs(np.diff(filled(y), axis=0))) or np.nanstd(y)
+        usual_step = median_step(filled(y)) or np.nanstd(y)
         decade = np.round(4 * np.log10(usual_step)) / 4
         return 10 ** (decade + np.linspace(-1.5, 4, 23))
     longest = np.clip(len(y) / 4, 3, 300)

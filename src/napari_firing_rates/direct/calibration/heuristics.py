@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from ...core.noise import MEDIAN_STEP
 from ...core.sanity import is_white_noise
-from ...core.series import MEDIAN_STEP
 
 BASELINE_WINDOW = 30.0  # s on either side
 BASELINE_BIN = 0.25  # s. Frames are averaged first, which is faster and lowers the noise.

@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
+from ...core.noise import noise_level
 from ...core.sanity import is_white_noise
 from ...spikes.infer import RANGE_MARGIN, around_gaps, predictor
 from ...spikes.models import Model
-from ...spikes.preprocess import noise_level
 from ..likelihoods.calcium import Calcium, Likelihood, Posterior, trials_of
 from ..model import Acquisition, RateModel
 from .methods import Fit, fit_likelihood

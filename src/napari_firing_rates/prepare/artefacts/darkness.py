@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...core.left_out import runs
+from ...core.noise import median_step
 from ...core.series import MIN_FRAMES
 from .edges import Field, run_length
 
@@ -74,7 +75,7 @@ def _is_dark(field: Field, smooth: np.ndarray, run: slice, lit: np.ndarray, rest
     if last - first - 2 * margin < MIN_FRAMES:
         return False
     bottom = Texture.of(field.signals[first + margin : last - margin])
-    lit_noise = np.median(np.abs(np.diff(field.signals[lit[:TEXTURE_FRAMES]], axis=0)))
+    lit_noise = median_step(field.signals[lit[:TEXTURE_FRAMES]])
     has_no_light = bottom.level < NO_LIGHT * rest and not field.is_few
     has_no_noise = bottom.noise < NO_NOISE * lit_noise and bottom.level < FADED * rest
     return bottom.structure < FEATURELESS and bool(has_no_light or has_no_noise)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ...core.chunked import blocks
 from ...core.left_out import runs
-from ...core.series import MEDIAN_STEP
+from ...core.noise import MEDIAN_STEP
 from . import kernels
 from .graph import Fit
 

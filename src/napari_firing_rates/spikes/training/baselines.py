@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from ...core.noise import median_step
 from ..preprocess import above_baseline
 
 # The paper tunes these for each data set. Here one setting serves all: near the best of a grid, on
@@ -36,7 +37,7 @@ def yaksi_friedrich(
     cutoff = min(cutoff, HIGHEST_CUTOFF * frame_rate)
     low_pass = signal.butter(FILTER_ORDER, cutoff, fs=frame_rate, output="sos")
     filtered = signal.sosfiltfilt(low_pass, above_baseline(trace, frame_rate))
-    smooth = _without_small_swings(filtered, threshold * np.median(np.abs(np.diff(trace))))
+    smooth = _without_small_swings(filtered, threshold * median_step(trace))
     gamma = np.exp(-1 / (tau * frame_rate))
     return np.append(0, smooth[1:] - gamma * smooth[:-1]).clip(0) * frame_rate
 

@@ -13,11 +13,11 @@ import numpy as np
 import typer
 
 from ...core.errors import InputError, choice, number
+from ...core.noise import noise_level
 from ...io.tables.ground_truth import Neuron, read_ground_truth
 from .. import network
 from ..infer import predictor
 from ..models import SHIPPED, Model
-from ..preprocess import noise_level
 from . import metrics
 from .evaluation import neuron_counts
 from .examples import examples, taught

@@ -22,6 +22,9 @@ NEUROPIL_WIDTH = 3.0  # diameters. Changes that a square this wide shares are ne
 ACTIVE = 2.0  # SDs of noise, above which a moment counts as active
 LEAST_STRENGTH = 30.0  # Pure noise reaches it about once in a field of 512 × 512.
 
+# A rate that comes from large time stamps carries their rounding. That must not decide whether
+# 10.5 bins become 10 or 11.
+_RATE_DECIMALS = 4
 _FEWEST_BINS = 15  # with fewer, noise and activity cannot be told apart
 _FEWEST_DRIFT_BINS = 30
 _ROUNDS = 3  # Each finds sources that were hidden by those of the last.
@@ -54,7 +57,9 @@ def find_sources(movie: Condensed, diameter: float, frame_rate: float | None) ->
     changes = movie.changes
     if len(changes) < _FEWEST_BINS or not np.isfinite(movie.noise).any():
         return []
-    bins_per_second = (frame_rate or ASSUMED_FRAME_RATE) / movie.frames_per_bin
+    if frame_rate is None:
+        frame_rate = ASSUMED_FRAME_RATE
+    bins_per_second = round(frame_rate, _RATE_DECIMALS) / movie.frames_per_bin
     _remove_drift(changes, max(round(DRIFT * bins_per_second), _FEWEST_DRIFT_BINS))
     stride = max(round(diameter / 3), 1)
     _remove_neuropil(changes, movie.noise, stride, NEUROPIL_WIDTH * diameter)

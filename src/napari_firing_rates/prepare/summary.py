@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..core.chunked import blocks
 from ..core.feedback import compute, keeps_warnings
+from ..core.left_out import settled
 from ..core.results import result_attrs
 from ..core.series import Series
 from .planes import plane_or_volume, planes_of
@@ -14,12 +15,19 @@ from .planes import plane_or_volume, planes_of
 _NEIGHBOURS = ((0, 1), (1, -1), (1, 0), (1, 1))  # with their mirror images, all eight
 _FRAMES_AT_ONCE = 64  # at least, so that the sums are much smaller than the frames
 
-# The images that `_sums` gives. From _FILLED on, gaps are filled with the block's mean.
+# A variance under this share of the mean square is the rounding of float64 sums of a constant.
+_CONSTANT = 1e-11
+
+# The images that `_sums` gives. A missing value counts as 0 in them. Each of the four from
+# _PRODUCTS on is about a pair of pixels, and stands once for each of _NEIGHBOURS.
 _COUNT = 0
 _TOTAL = 1
-_FILLED = 2
-_SQUARES = 3  # followed by the products with each of _NEIGHBOURS
-_MAXIMUM = _SQUARES + 1 + len(_NEIGHBOURS)
+_SQUARES = 2
+_PRODUCTS = 3
+_OWN_ALONE = _PRODUCTS + len(_NEIGHBOURS)  # the pixel's total while its neighbour is missing
+_OTHER_ALONE = _OWN_ALONE + len(_NEIGHBOURS)  # the neighbour's total while the pixel is missing
+_NEITHER = _OTHER_ALONE + len(_NEIGHBOURS)  # the frames in which both are missing
+_MAXIMUM = _NEITHER + len(_NEIGHBOURS)
 
 _DESCRIPTIONS = {
     "mean": {"long_name": "Mean", "colours": "grey"},
@@ -40,7 +48,8 @@ def summary_images(movie: Series) -> xr.Dataset:
     Returns
     -------
     ``mean``, ``maximum`` and ``correlation``, for each plane. The correlation is each pixel's with
-    its eight neighbours, averaged. Active cells stand out in it.
+    its eight neighbours, averaged. Active cells stand out in it. A missing value counts there as
+    its pixel's mean.
 
     Examples
     --------
@@ -51,7 +60,7 @@ def summary_images(movie: Series) -> xr.Dataset:
     >>> {name: image[0, 0].item() for name, image in images.items()}
     {'mean': 2.0, 'maximum': 4.0, 'correlation': 1.0}
     """
-    movie = plane_or_volume(movie)
+    movie = settled(plane_or_volume(movie))
     (sums,) = compute("Summarising", [_lazy_sums(plane.frames) for plane in planes_of(movie)])
     planes = [_images(own, len(movie)) for own in sums]
     variables = {}
@@ -93,19 +102,32 @@ def _highest(values: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.nd
 def _images(sums: np.ndarray, frames: int) -> dict[str, np.ndarray]:
     """One plane's images, from its sums."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        centre = sums[_FILLED] / frames
-        spread = np.sqrt(sums[_SQUARES] / frames - centre**2)
+        mean = sums[_TOTAL] / sums[_COUNT]
+        scatter = sums[_SQUARES] - mean * sums[_TOTAL]
+        spread = np.sqrt(np.where(scatter > _CONSTANT * sums[_SQUARES], scatter, np.nan))
         correlations = []
-        for (dy, dx), product in zip(_NEIGHBOURS, sums[_SQUARES + 1 : _MAXIMUM], strict=True):
-            covariance = product / frames - centre * _beside(centre, dy, dx)
-            correlation = covariance / (spread * _beside(spread, dy, dx))
+        for i, (dy, dx) in enumerate(_NEIGHBOURS):
+            correlation = _joint_scatter(sums, frames, i) / (spread * _beside(spread, dy, dx))
             correlations += [correlation, _beside(correlation, -dy, -dx)]
         known = np.isfinite(correlations)
         return {
-            "mean": sums[_TOTAL] / sums[_COUNT],
+            "mean": mean,
             "maximum": sums[_MAXIMUM],
             "correlation": np.sum(correlations, axis=0, where=known) / known.sum(axis=0),
         }
+
+
+def _joint_scatter(sums: np.ndarray, frames: int, neighbour: int) -> np.ndarray:
+    """Σ (own − its mean) · (other − its mean), over the frames that both pixels have."""
+    offset = _NEIGHBOURS[neighbour]
+    own_mean = sums[_TOTAL] / sums[_COUNT]
+    other_mean = _beside(own_mean, *offset)
+    own_total = sums[_TOTAL] - sums[_OWN_ALONE + neighbour]
+    other_total = _beside(sums[_TOTAL], *offset) - sums[_OTHER_ALONE + neighbour]
+    either = frames - sums[_NEITHER + neighbour]
+    both = sums[_COUNT] + _beside(sums[_COUNT], *offset) - either
+    products = sums[_PRODUCTS + neighbour]
+    return products - other_mean * own_total - own_mean * (other_total - both * other_mean)
 
 
 def _beside(image: np.ndarray, dy: int, dx: int) -> np.ndarray:
@@ -116,33 +138,56 @@ def _beside(image: np.ndarray, dy: int, dx: int) -> np.ndarray:
 
 
 def _block_sums(block: np.ndarray) -> np.ndarray:
-    return _sums(blocks.as_columns(block), block.shape[2]).reshape(1, -1, *block.shape[1:])
+    """`_sums` of one block, as (1, sum, y, x)."""
+    width = block.shape[2]
+    offsets = np.array([dy * width + dx for dy, dx in _NEIGHBOURS])
+    return _sums(blocks.as_columns(block), offsets).reshape(1, -1, *block.shape[1:])
 
 
-@numba.njit(nogil=True, cache=True, error_model="numpy")
-def _sums(frames: np.ndarray, width: int) -> np.ndarray:
-    """The sums over time that the images are made from, as (sum, pixel)."""
-    sums = np.zeros((_MAXIMUM + 1, frames.shape[1]))
+@numba.njit(nogil=True, cache=True)
+def _sums(frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The sums over time that the images are made from, as (sum, pixel).
+
+    ``offsets`` lead from a pixel to its neighbours. Those beyond an edge are never used.
+    """
+    pixels = frames.shape[1]
+    sums = np.zeros((_MAXIMUM + 1, pixels))
     count = sums[_COUNT]
     total = sums[_TOTAL]
+    squares = sums[_SQUARES]
     maximum = sums[_MAXIMUM]
     maximum[:] = -np.inf
+    values = np.zeros(pixels + offsets.max())
+    missing = np.zeros(len(values), np.bool_)
     for frame in frames:
-        for p in range(len(frame)):
+        for p in range(pixels):  # Choices within an expression let the compiler vectorise.
             known = np.isfinite(frame[p])
-            count[p] += known
-            total[p] += frame[p] if known else 0
+            missing[p] = not known
+            values[p] = frame[p] if known else 0
             maximum[p] = max(maximum[p], frame[p]) if known else maximum[p]
-    maximum[count == 0] = np.nan
-    mean = total / count
-    sums[_FILLED] = mean * len(frames)
-    values = np.zeros(frames.shape[1] + width + 1)
-    for frame in frames:
-        for p in range(len(frame)):
-            values[p] = frame[p] if np.isfinite(frame[p]) else mean[p]
-        for i, offset in enumerate((0, 1, width - 1, width, width + 1)):  # itself, and _NEIGHBOURS
-            target = sums[_SQUARES + i]
+        for p in range(pixels):
+            count[p] += not missing[p]
+            total[p] += values[p]
+            squares[p] += values[p] * values[p]
+        for i, offset in enumerate(offsets):
+            products = sums[_PRODUCTS + i]
             other = values[offset:]
-            for p in range(len(target)):
-                target[p] += values[p] * other[p]
+            for p in range(pixels):
+                products[p] += values[p] * other[p]
+        _add_gaps(sums, values, missing, offsets)
+    maximum[count == 0] = np.nan
     return sums
+
+
+@numba.njit(nogil=True, cache=True)
+def _add_gaps(
+    sums: np.ndarray, values: np.ndarray, missing: np.ndarray, offsets: np.ndarray
+) -> None:
+    """Add one frame to the sums of the pairs in which a pixel is missing."""
+    gaps = np.flatnonzero(missing)
+    for i, offset in enumerate(offsets):
+        for p in gaps:
+            sums[_OTHER_ALONE + i, p] += values[p + offset]
+            sums[_NEITHER + i, p] += missing[p + offset]
+            if p >= offset:
+                sums[_OWN_ALONE + i, p - offset] += values[p - offset]

@@ -8,19 +8,26 @@ import numba
 import numpy as np
 
 from ...core.chunked import blocks
-from ..saturation import SATURATED_VALUES, at_the_ceiling
+from ..saturation import SATURATED_VALUES, highest, is_ceiling, merged_tallies
+
+_TALLY_ROWS = 2  # after the means of each block
 
 
 class Means(NamedTuple):
     """What `region_means` finds, lazily."""
 
-    lazy: da.Array  # for each block of frames: a row for each frame, and one that marks saturation
+    # For each block of frames: a row of means for each frame, then a row that holds the block's
+    # highest value, and a row that counts it in each region if it is a ceiling.
+    lazy: da.Array
 
     def split(self, computed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From `lazy`, once computed: the means as (time, region), and which regions saturate."""
         rows = computed[..., 0]
-        marks = np.cumsum(self.lazy.chunks[0]) - 1
-        return np.delete(rows, marks, axis=0), rows[marks].any(axis=0)
+        count_rows = np.cumsum(self.lazy.chunks[0]) - 1
+        top_rows = count_rows - 1
+        tally = merged_tallies(np.column_stack([rows[top_rows, 0], rows[count_rows]]))
+        means = np.delete(rows, [*top_rows, *count_rows], axis=0)
+        return means, tally[1:] >= SATURATED_VALUES
 
 
 def region_means(frames: da.Array, regions: list[np.ndarray]) -> Means:
@@ -35,11 +42,11 @@ def region_means(frames: da.Array, regions: list[np.ndarray]) -> Means:
         x -= x.min()
     frames = frames.rechunk({1: -1, 2: -1})
     runs, starts = _runs(y * frames.shape[2] + x, np.cumsum([0, *map(len, regions)]))
-    # One task measures a block, while it is still in the cache. Its last row marks saturation.
-    lengths = frames.chunks[0]
+    # One task measures a block, while it is still in the cache.
+    lengths = tuple(length + _TALLY_ROWS for length in frames.chunks[0])
     measured = frames.map_blocks(
         partial(_measure_block, runs=runs, starts=starts),
-        chunks=(tuple(length + 1 for length in lengths), len(regions), 1),  # drop_axis would copy
+        chunks=(lengths, len(regions), 1),  # drop_axis would copy
         meta=np.empty((0, 0, 0)),
     )
     return Means(measured)
@@ -53,24 +60,29 @@ def _runs(pixels: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _measure_block(block: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    parts = [_block_means(block, runs, starts), _block_saturated(block, runs, starts)]
-    return np.concatenate(parts)
-
-
-def _block_means(block: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """One block of `Means.lazy`."""
     frames = blocks.as_columns(block)
-    small_integers = frames.dtype.kind in "iu" and frames.itemsize < 8
-    totals, counts = _sums(frames, runs, starts, 0 if small_integers else 0.0)
+    return np.vstack([_means(frames, runs, starts), *_tally(frames, runs, starts)])[..., None]
+
+
+def _means(frames: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """(time, region), for (time, pixel) values."""
+    zero = 0.0
+    if frames.dtype.kind in "iu" and frames.itemsize < 8:  # Their sum fits in an int64.
+        zero = 0
+    totals, counts = _sums(frames, runs, starts, zero)
     with np.errstate(invalid="ignore"):
-        return (totals / counts)[..., None]
+        return totals / counts
 
 
-def _block_saturated(block: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    saturated = np.zeros(len(starts) - 1)
-    if (clipped := at_the_ceiling(block)) is not None:
-        totals, _ = _sums(blocks.as_columns(clipped.view(np.uint8)), runs, starts, 0)
-        saturated[:] = totals.sum(axis=0) >= SATURATED_VALUES
-    return saturated[None, :, None]
+def _tally(frames: np.ndarray, runs: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
+    """For each region: the frames' highest value, and how often it has that, if it is a ceiling."""
+    top = highest(frames)
+    counts = np.zeros(len(starts) - 1)
+    if is_ceiling(top, frames.dtype):
+        in_each_frame, _ = _sums((frames == top).view(np.uint8), runs, starts, 0)
+        counts = in_each_frame.sum(axis=0)
+    return [np.full(len(counts), top), counts]
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc"})

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import dask.array as da
 import numba
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from ...core.chunked import blocks
 from ...core.feedback import progress
@@ -145,18 +145,18 @@ class _Scene:
         self.footprints = [self._footprint(i) for i in range(len(rois))]
         # Where a cell reaches beyond its ROI, there is no neuropil to be measured.
         self.spill = np.zeros(rois.shape, bool)
-        labels = rois.labels()
+        members = _members(rois)
         areas = np.array([len(pixels) for pixels in rois.pixels])
         for source in sources:
             core = source.core()
-            shared = np.bincount(labels.flat[core], minlength=len(rois) + 1)[1:]
+            shared = members[core].sum(axis=0)
             if np.any(shared > _SAME_CELL * np.minimum(areas, len(core))):
                 self.spill.flat[core] = True
             elif source.is_compact(diameter):
                 in_counts = source.footprint * np.nan_to_num(noise.flat[source.pixels], posinf=0)
                 self.covers.append(Patch(source.pixels, source.footprint))
                 self.footprints.append(Patch(source.pixels, in_counts))
-        self.spill &= ndimage.distance_transform_edt(labels == 0) > 2 * BLUR * diameter
+        self.spill &= ndimage.distance_transform_edt(rois.labels() == 0) > 2 * BLUR * diameter
         self.bounds = np.array([_bounds(cover.pixels, rois.shape) for cover in self.covers])
 
     def _footprint(self, roi: int) -> Patch:
@@ -175,7 +175,8 @@ class _Scene:
         touches[roi] = False
         near = np.flatnonzero(touches)
         distance = np.linalg.norm(self.bounds[near] - self.bounds[roi], axis=1)
-        return near[np.argsort(distance)[:_MOST_NEIGHBOURS]]
+        order = np.lexsort([*self.bounds[near].T, distance])  # A tie goes by place.
+        return near[order[:_MOST_NEIGHBOURS]]
 
     def filters(self, roi: int) -> Filters:
         """Solve the model in a box around the ROI."""
@@ -206,6 +207,14 @@ class _Scene:
         normal += np.diag(_RIDGE * np.diag(normal) + np.finfo(float).tiny)
         cell, neuropil = np.linalg.solve(normal, weighted)[:2].reshape(2, *light.shape)
         return Filters(box, inside=cell + neuropil, around=neuropil)
+
+
+def _members(rois: RoiSet) -> sparse.csr_array:
+    """(pixel, roi): 1 where the pixel is the ROI's. A label image would hide ROIs that overlap."""
+    pixels = np.concatenate(rois.pixels)
+    owners = np.repeat(np.arange(len(rois)), [len(own) for own in rois.pixels])
+    entries = (np.ones(len(pixels)), (pixels, owners))
+    return sparse.csr_array(entries, shape=(math.prod(rois.shape), len(rois)))
 
 
 def _bounds(pixels: np.ndarray, shape: Shape) -> tuple[int, int, int, int]:

@@ -11,11 +11,12 @@ from ...core import clock
 from ...core.chunked import blocks
 from ...core.errors import InputError, listed, number
 from ...core.feedback import compute, keeps_warnings, warn
+from ...core.left_out import settled
 from ...core.results import result_attrs
 from ...core.series import Series
 from ...core.units import Pixels
 from ..planes import is_volume, plane_or_volume, planes_of, usable_frames
-from ..saturation import SATURATED_VALUES, at_the_ceiling
+from ..saturation import SATURATED_VALUES, highest, is_ceiling, merged_tallies
 from ..summary import mean_image, still_coords
 from .nonrigid import FieldFinder, build_finder, find_fields, warped
 from .rigid import MATCH, SHIFT, build_matcher, locate, located, shifted
@@ -75,6 +76,7 @@ def correct_motion(
     if not isinstance(rigid, bool | np.bool_):
         raise InputError(f"rigid is {rigid!r}. Give True or False.")
     reach = _reach(max_shift, min(movie.shape[-2:]))
+    movie = settled(movie)
     usable = usable_frames(movie)
     planes = [_register(plane.frames, usable, reach, rigid) for plane in planes_of(movie)]
     bad = np.any([plane.bad for plane in planes], axis=0)
@@ -170,9 +172,11 @@ def _register(frames: da.Array, usable: np.ndarray, reach: int, rigid: bool) -> 
             finder = build_finder(sample[good], found[good, SHIFT], matcher)
             lazy_fields = _fields(frames, lazy_found, finder)
     del sample
-    found, fields, clipped = compute(
-        "Finding shifts", lazy_found, lazy_fields, _clipped(frames, lazy_found)
-    )
+    lazy_tally = _tally(frames, lazy_found)
+    found, fields, tally = compute("Finding shifts", lazy_found, lazy_fields, lazy_tally)
+    clipped = tally[1:].reshape(frames.shape[1:]).astype(np.uint32)
+    if clipped.sum() < SATURATED_VALUES:
+        clipped[:] = 0
 
     motion = found[:, SHIFT] if fields is None else fields
     by_block = [motion[start:stop] for start, stop in blocks.block_spans(frames)]
@@ -207,25 +211,36 @@ def _field_block(block: np.ndarray, found: np.ndarray, finder: FieldFinder) -> n
     return find_fields(block, found[:, SHIFT, 0], finder)
 
 
-def _clipped(frames: da.Array, found: da.Array) -> da.Array:
-    """How often each pixel of the corrected movie was at the detector's limit, lazily."""
-    counts = da.map_blocks(
-        _clipped_block,
+def _tally(frames: da.Array, found: da.Array) -> da.Array:
+    """The tally of saturation, lazily, with a count for each pixel of the corrected movie."""
+    tallies = da.map_blocks(
+        _tally_block,
         frames,
         found[..., None],
-        chunks=(1, *frames.shape[1:]),
-        meta=np.empty((0, 0, 0), np.uint32),
+        chunks=(1, 1 + frames[0].size, 1),
+        meta=np.empty((0, 0, 0)),
     )
-    return counts.sum(axis=0, dtype=np.uint32)
+    return da.reduction(tallies[..., 0], _merged, _merged, axis=0, dtype=float, meta=np.empty(0))
 
 
-def _clipped_block(block: np.ndarray, found: np.ndarray) -> np.ndarray:
-    counts = np.zeros((1, *block.shape[1:]), np.uint32)
-    clipped = at_the_ceiling(block)
-    if clipped is not None and np.count_nonzero(clipped) >= SATURATED_VALUES:
-        moved = shifted(np.ascontiguousarray(clipped, np.float32), found[:, SHIFT, 0].round())
-        counts[0] = np.sum(moved == 1, axis=0)
-    return counts
+def _tally_block(block: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """One block's tally. Its frames are moved by whole pixels, so that no value is blended."""
+    tally = np.zeros(1 + block[0].size)
+    top = highest(block)
+    tally[0] = top
+    if is_ceiling(top, block.dtype):
+        clipped = np.ascontiguousarray(block == top, np.float32)
+        moved = shifted(clipped, found[:, SHIFT, 0].round())
+        tally[1:] = np.sum(moved == 1, axis=0).ravel()
+    return tally[None, :, None]
+
+
+def _merged(tallies: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
+    """`merged_tallies`, as dask's reductions call it."""
+    tally = merged_tallies(tallies)
+    if keepdims:
+        return tally[None]
+    return tally
 
 
 def _move_block(motion: np.ndarray, block: np.ndarray) -> np.ndarray:

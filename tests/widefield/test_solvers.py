@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import napari_firing_rates as fr
+from napari_firing_rates.core.chunked import blocks
 from napari_firing_rates.core.errors import InputWarning
 from napari_firing_rates.simulate import widefield as simulated
 from napari_firing_rates.widefield import binned, chunking, segmented_solve, smooth
@@ -118,9 +119,11 @@ def test_lazy_equals_in_memory_across_chunk_edges(frames, chunk, log_penalty, ta
         noisy(frames, 2, 3).astype(np.float32),
         {"frame_rate": 1, "tau": tau, "penalty": 10**log_penalty, "fit": True},
     )
-    lazy, whole = (
-        fr.deconvolve_widefield(v, **options) for v in (da.from_array(y, (chunk, 1, 3)), y)
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "BLOCK_BYTES", 1)  # or so small a movie would be solved in one block
+        lazy, whole = (
+            fr.deconvolve_widefield(v, **options) for v in (da.from_array(y, (chunk, 1, 3)), y)
+        )
     assert isinstance(lazy.rate.data, da.Array)
     for name in ("rate", "fit"):
         np.testing.assert_allclose(lazy[name], whole[name], atol=1e-5 * np.abs(y).max())
@@ -129,6 +132,7 @@ def test_lazy_equals_in_memory_across_chunk_edges(frames, chunk, log_penalty, ta
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("large", [False, True])
 def test_every_method_is_the_same_lazily_and_through_disk(method, large, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1)
     if large:
         monkeypatch.setattr(chunking, "IN_MEMORY_BYTES", 0)
         monkeypatch.setattr(chunking, "TILE_BYTES", 10_000)
@@ -253,7 +257,8 @@ def test_no_block_grows_with_the_penalty(penalty, monkeypatch):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("lazy", [False, True])
-def test_marked_frames_count_as_missing(method, lazy):
+def test_marked_frames_count_as_missing(method, lazy, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1)
     y = noisy(400, 2, 2)
     bad = np.zeros(400, bool)
     bad[[0, 63, 64]] = bad[130:250] = True  # longer than the halo

@@ -89,28 +89,58 @@ def _lazily(data: da.Array, solver: Solver, outputs: int, skipped: np.ndarray) -
             return _through_disk(data, solver, outputs, skipped)
         return _by_pixel(data.rechunk(_tiles(data, _SMALL_TILE_BYTES)), solver, outputs, skipped)
 
-    halo = smooth.halo(solver.gamma, solver.penalty)
-    longest = max(SHORT_HALO, HALO_BYTES // (4 * math.prod(data.shape[1:])))
-    length = 2 ** math.ceil(math.log2(max(blocks.block_length(data), halo)))
-    cores = blocks.spans(len(data), length)
-    windows = _with_halos(cores, halo, skipped)
-    widest = max(stop - start for start, stop in windows)
-    if widest > max(3 * longest, blocks.block_length(data) + 2 * longest):
+    if _needs_sweeps(data, solver, skipped):
         return _unstacked(segmented_solve.solve(data, solver, outputs, skipped), outputs)
+    cores, windows = _cores_and_windows(data, solver, skipped)
     return _solve_windows(data, windows, cores, solver, outputs, skipped)
 
 
-def _with_halos(cores: list[blocks.Window], halo: int, skipped: np.ndarray) -> list[blocks.Window]:
-    """Each stretch, widened by ``halo`` frames that are not skipped on either side."""
+def may_solve_at_once(
+    data: da.Array, trials: list[slice], solver: Solver, skipped: np.ndarray
+) -> bool:
+    """Whether `solve_each_trial` may have to read lazy data as soon as it is called."""
+    if solver.method != "smooth":
+        return True
+    return any(_needs_sweeps(data[trial], solver, skipped[trial]) for trial in trials)
+
+
+def _needs_sweeps(data: da.Array, solver: Solver, skipped: np.ndarray) -> bool:
+    """Whether a block with its two halos would be too long for memory."""
+    _, windows = _cores_and_windows(data, solver, skipped)
+    widest = max(stop - start for start, stop in windows)
+    longest_halo = max(SHORT_HALO, HALO_BYTES // _frame_bytes(data))
+    longest_core = max(longest_halo, blocks.block_length(data))
+    return widest > longest_core + 2 * longest_halo
+
+
+def _frame_bytes(data: da.Array) -> int:
+    """The size of one frame of float32 values."""
+    return 4 * math.prod(data.shape[1:])
+
+
+def _cores_and_windows(
+    data: da.Array, solver: Solver, skipped: np.ndarray
+) -> tuple[list[blocks.Window], list[blocks.Window]]:
+    """The frames of each block of the smooth method's result, and those that it is solved from.
+
+    However finely the data are cut, a block of the result is no shorter than the usual one.
+    """
+    halo = smooth.halo(solver.gamma, solver.penalty)
+    usual = blocks.frames_per_block(data.shape, np.float32)
+    length = 2 ** math.ceil(math.log2(max(blocks.block_length(data), usual, halo)))
+    cores = blocks.spans(len(data), length)
     usable = np.flatnonzero(~skipped)
-    windows = []
-    for start, stop in cores:
-        before = np.searchsorted(usable, start) - halo
-        after = np.searchsorted(usable, stop) + halo
-        wide_start = usable[before] if before >= 0 else 0
-        wide_stop = usable[after] if after < len(usable) else len(skipped)
-        windows.append((int(wide_start), int(wide_stop)))
-    return windows
+    return cores, [_with_halo(core, halo, usable) for core in cores]
+
+
+def _with_halo(core: blocks.Window, halo: int, usable: np.ndarray) -> blocks.Window:
+    """The stretch, widened to hold ``halo`` more of the ``usable`` frames on either side."""
+    start, stop = core
+    first, end = np.searchsorted(usable, core)
+    if first == end:  # There is nothing to solve.
+        return core
+    needed = usable[max(first - halo, 0) : end + halo]
+    return min(start, int(needed[0])), max(stop, int(needed[-1]) + 1)
 
 
 def _solve_windows(
@@ -189,7 +219,7 @@ def _through_disk(
     dtype = blocks.float_type(data.dtype)
     check_space(scratch_folder(), (1 + outputs) * data.size * dtype.itemsize)
     tile = _tiles(data, TILE_BYTES)
-    frames = min(max(1, TILE_BYTES // 2 // (4 * math.prod(data.shape[1:]))), len(data))
+    frames = min(max(1, TILE_BYTES // 2 // _frame_bytes(data)), len(data))
     by_frame = (frames, *data.shape[1:])
     chunks = (frames, *tile[1:])
     (staged,) = store("Reordering by pixel", [data.astype(dtype).rechunk(by_frame)], [chunks])

@@ -1,6 +1,8 @@
 """`deconvolve_widefield`."""
 
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import dask.array as da
@@ -20,6 +22,8 @@ from ..core.series import DFF, Series, series_and_rate
 from ..core.units import Hertz, Seconds
 from ..io.movies.svd import factors_of, from_factors
 from . import sampling
+from .chunking import may_solve_at_once
+from .deferred import defer
 from .methods import METHODS, PENALISED, Method, Solver
 from .penalty import (
     SCORES,
@@ -31,7 +35,8 @@ from .penalty import (
 )
 from .plan import Plan
 from .pooling.selection import FEWEST_FRAMES, pool_pixels
-from .trace import remember
+from .trace import plan_of, remember
+from .trials import trial_groups
 
 UNITS = {"baseline": "ΔF/F per s, from baseline", "minimum": "ΔF/F per s, from minimum"}
 LARGEST_PENALTY = 1e11  # Beside it, a frame's weight of 1 keeps only five digits.
@@ -121,24 +126,30 @@ def deconvolve_widefield(
     if pool is not None:
         choice("pool", pool, ["auto"])
     pooling = pool is not None and _can_pool(series)
-    if pooling or method != "smooth" or zero == "minimum":  # each needs the whole movie anyway
+    solver = Solver(method, gamma, given_penalty or 0.0, frame_rate)
+    trials = trial_slices(series)
+
+    # With nothing to learn from a lazy movie, it is not read only to check it.
+    must_read = pooling or given_penalty is None or zero == "minimum"
+    checks_later = isinstance(series.data, da.Array) and not must_read
+    if not checks_later or may_solve_at_once(series.data, trials, solver, _marked_frames(series)):
         series = left_out.settled(series)
 
-    solver = Solver(method, gamma, given_penalty or 0.0, frame_rate)
-    plan = Plan(series.data, trial_slices(series), _marked_frames(series), solver, zero)
-    choose_by = score if given_penalty is None else None
+    plan = Plan(series.data, trials, _marked_frames(series), solver, zero)
+    choose_by = None
+    if given_penalty is None:
+        choose_by = score
+    scores = None
     if pooling:
         plan, scores = _with_pooling(plan, tau, choose_by, "calcium_frame" in series.attrs)
-    else:
-        plan, scores = _pixel_by_pixel(plan, tau, choose_by)
+    elif choose_by is not None:
+        plan, scores = _with_best_penalty(plan, tau, choose_by)
+    elif not checks_later:
+        _check(plan, tau)
+    if not pooling:
         plan = replace(plan, factors=factors_of(dff))
 
-    rate, *fitted = plan.solve(with_fit=fit)
-    variables: dict[str, object] = {"rate": (series.dims, rate, {"units": UNITS[zero]})}
-    if fit:
-        variables["fit"] = (series.dims, fitted[0], {"units": DFF})
-    if method == "binned":
-        variables["change_points"] = (series.dims, _change_points(rate))
+    variables: dict[str, object] = {**_solved(plan, series.dims, with_fit=fit)}
     if scores is not None:
         variables["score"] = scores
     settings: dict[str, object] = {
@@ -150,7 +161,44 @@ def deconvolve_widefield(
     if plan.pooled:
         settings |= {"pool": pool, "components": len(plan.pooled.images)}
     attrs = result_attrs(series, "widefield", method=method, indicator=indicator, **settings)
-    return remember(xr.Dataset(variables, series.coords, attrs), plan)
+    result = remember(xr.Dataset(variables, series.coords, attrs), plan)
+    if checks_later:
+        defer(result, partial(_checked, plan=plan, tau=tau))
+    return result
+
+
+def _solved(plan: Plan, dims: tuple[Hashable, ...], *, with_fit: bool) -> dict[str, xr.Variable]:
+    """The movies of a result."""
+    rate, *fitted = plan.solve(with_fit=with_fit)
+    variables = {"rate": xr.Variable(dims, rate, {"units": UNITS[plan.zero]})}
+    if with_fit:
+        variables["fit"] = xr.Variable(dims, fitted[0], {"units": DFF})
+    if plan.solver.method == "binned":
+        variables["change_points"] = xr.Variable(dims, _change_points(rate, plan.trials))
+    return variables
+
+
+def _checked(result: xr.Dataset, plan: Plan, tau: float) -> xr.Dataset:
+    """A lazy result that is about to be read, with its artefacts found and its input checked."""
+    was_searched = not _awaits_search(result)
+    # As a variable, the input shares the pass that finds the artefacts. The result may have been
+    # cut since, so the input gets dimensions of its own.
+    own_dims = [f"input_{axis}" for axis in range(plan.data.ndim)]
+    together = left_out.settled(result.assign(input=(own_dims, plan.data)))
+    plan = replace(plan, data=together["input"].data)
+    result = together.drop_vars("input")
+    _check(plan, tau)
+    if was_searched or "rate" not in result or plan_of(result) is None:
+        return result
+    marked = plan.skipped | (result[left_out.COORDINATE].values > 0)
+    if np.array_equal(marked, plan.skipped):
+        return result
+    # A block's halo must reach across the artefacts, which were not known when it was laid out.
+    plan = replace(plan, skipped=marked)
+    solved = _solved(plan, result.rate.dims, with_fit="fit" in result)
+    for name, variable in solved.items():
+        result[name] = result[name].copy(data=variable.data)
+    return remember(result, plan)
 
 
 def _decay(tau: float | None, indicator: str | None) -> float:
@@ -177,15 +225,20 @@ def _given_penalty(penalty: float | str, method: Method, frames: int) -> float |
     return number("penalty", penalty, at_least=0, below=largest)
 
 
+def _awaits_search(data: xr.DataArray | xr.Dataset) -> bool:
+    """Whether the data's artefacts have yet to be found."""
+    return left_out.COORDINATE in data.coords and data[left_out.COORDINATE].chunks is not None
+
+
 def _marked_frames(series: xr.DataArray) -> np.ndarray:
     """For each frame, whether it is marked as bad, or already known to be an artefact."""
     marked = np.zeros(len(series), bool)
-    for name in ("bad_frame", left_out.COORDINATE):
-        mark = series.coords.get(name)
-        if mark is None or mark.dims != ("time",):
-            continue
-        if name == "bad_frame" or not mark.chunks:  # artefacts still to be found will be NaN
-            marked |= mark.values > 0
+    names = ["bad_frame"]
+    if not _awaits_search(series):  # Artefacts that are still to be found will be NaN.
+        names.append(left_out.COORDINATE)
+    for name in names:
+        if name in series.coords and series[name].dims == ("time",):
+            marked |= series[name].values > 0
     return marked
 
 
@@ -200,19 +253,24 @@ def _can_pool(series: xr.DataArray) -> bool:
     return True
 
 
-def _pixel_by_pixel(
-    plan: Plan, tau: float, score: Score | None
-) -> tuple[Plan, xr.DataArray | None]:
-    """Check the input and, if there is a ``score``, choose the penalty by it."""
+def _check(plan: Plan, tau: float) -> None:
+    """Warn if the input is not what the plan takes it for."""
+    sample = sampling.sample_pixels(plan.data, plan.skipped, sampling.CHECK_SIZE)
+    sampling.check_sample(sample, tau, plan.solver.frame_rate)
+
+
+def _scores(sample: np.ndarray, plan: Plan, score: Score) -> xr.DataArray:
+    """The score of each candidate penalty, on a sample from `sampling.sample_pixels`."""
+    groups = trial_groups(plan.trials, sampling.middle_stretch(len(plan.data)))
+    return score_penalties(sample, groups, plan.solver.method, plan.solver.gamma, score)
+
+
+def _with_best_penalty(plan: Plan, tau: float, score: Score) -> tuple[Plan, xr.DataArray]:
+    """Check the input, and choose one penalty for all pixels. The scores come with the plan."""
     solver = plan.solver
-    if score is None:
-        if isinstance(plan.data, np.ndarray):  # a lazy movie is not read only to check it
-            sample = sampling.sample_pixels(plan.data, plan.skipped, sampling.CHECK_SIZE)
-            sampling.check_sample(sample, tau, solver.frame_rate)
-        return plan, None
     sample = sampling.sample_pixels(plan.data, plan.skipped)
     sampling.check_sample(sample, tau, solver.frame_rate)
-    scores = score_penalties(sample, solver.method, solver.gamma, score)
+    scores = _scores(sample, plan, score)
     if not warn_if_filtered(sample) and solver.method in PENALISED:
         warn_at_lower_edge(scores)
     warn_at_upper_edge(scores)
@@ -222,14 +280,19 @@ def _pixel_by_pixel(
 def _with_pooling(
     plan: Plan, tau: float, score: Score | None, corrected: bool
 ) -> tuple[Plan, xr.DataArray | None]:
-    """`_pixel_by_pixel`, after learning how to pool. ``corrected`` is for haemodynamics."""
+    """Check the input, learn how to pool and, if there is a ``score``, choose the penalty by it.
+
+    ``corrected`` says that the movie was corrected for haemodynamics.
+    """
     solver = plan.solver
     if isinstance(plan.data, da.Array):
         plan = replace(plan, data=streaming.with_summaries(plan.data)[0])
     sample = sampling.sample_pixels(plan.data, plan.skipped)
     sampling.check_sample(sample, tau, solver.frame_rate)
     shared_noise = corrected or sampling.shares_noise(sample, solver.gamma)
-    pooled, scores = pool_pixels(plan.data, plan.skipped, solver.gamma, shared_noise=shared_noise)
+    pooled, scores = pool_pixels(
+        plan.data, plan.trials, plan.skipped, solver.gamma, shared_noise=shared_noise
+    )
     plan = replace(plan, pooled=pooled)
     if not len(pooled.images) and not pooled.leftover:
         warn(
@@ -242,26 +305,32 @@ def _with_pooling(
         plan = replace(plan, own_penalties=True)
     else:
         denoised = sampling.sample_pixels(pooled.denoised(blocks.lazy(plan.data)), plan.skipped)
-        scores = score_penalties(
-            denoised if denoised.size else sample, solver.method, solver.gamma, score
-        )
+        if not denoised.size:
+            denoised = sample
+        scores = _scores(denoised, plan, score)
     warn_if_filtered(sample)
     warn_at_upper_edge(scores)
     return plan.with_penalty(float(scores.idxmin())), scores
 
 
-def _change_points(rate: Frames) -> Frames:
-    """True in the first frame of each new level."""
+def _change_points(rate: Frames, trials: list[slice]) -> Frames:
+    """True in the first frame of each new level. A trial's start is no change of rate."""
+    continues = np.ones(len(rate), bool)
+    continues[[trial.start for trial in trials]] = False
     if not isinstance(rate, da.Array):
-        return np.abs(np.diff(rate, axis=0, prepend=rate[:1])) > 0
+        return _last_change_points(continues, rate)
     spans = blocks.block_spans(rate)
     with_previous = blocks.gather(rate, [(max(start - 1, 0), stop) for start, stop in spans])
-    lengths = [stop - start for start, stop in spans]
+    by_block = [continues[start:stop] for start, stop in spans]
     meta = np.empty((0,) * rate.ndim, bool)
     return blocks.map_each(
-        _last_change_points, lengths, with_previous, chunks=rate.chunks, meta=meta
+        _last_change_points, by_block, with_previous, chunks=rate.chunks, meta=meta
     )
 
 
-def _last_change_points(frames: int, block: np.ndarray) -> np.ndarray:
-    return np.asarray(_change_points(block))[-frames:]
+def _last_change_points(continues: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """`_change_points` of the last frames, for each of which ``continues`` has a value."""
+    changes = np.abs(np.diff(rate, axis=0, prepend=rate[:1])) > 0
+    changes = changes[-len(continues) :]
+    changes[~continues] = False
+    return changes

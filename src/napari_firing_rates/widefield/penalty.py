@@ -14,17 +14,31 @@ from ..core.feedback import compute, warn
 from ..core.noise import median_step
 from .comparators import filled
 from .methods import PENALISED, Method, Solver
+from .trials import FOLDS, in_each_trial
 
 Score: TypeAlias = Literal["held-out", "odd-even"]
 
-FOLDS = 5
 SMOOTH_CANDIDATES = np.logspace(-2, 8, 41)
 
 _AS_GOOD = 1e-3  # Scores this close, as a share, cannot tell two penalties apart.
 
+# The factor that keeps a penalty's meaning in time. At half the frame rate, a change of rate per
+# frame is four times as large, and a moving average half as long.
+_AT_HALF_THE_RATE = {
+    "smooth": 1 / 4**2,
+    "binned": 1 / 4,
+    "first-difference": 1 / 2,
+    "lucy-richardson": 1 / 2,
+}
 
-def score_penalties(y: np.ndarray, method: Method, gamma: float, score: Score) -> xr.DataArray:
-    """The error of each candidate penalty on (time, pixel) data. Lower is better."""
+
+def score_penalties(
+    y: np.ndarray, groups: list[np.ndarray], method: Method, gamma: float, score: Score
+) -> xr.DataArray:
+    """The error of each candidate penalty on (time, pixel) data. Lower is better.
+
+    ``groups`` are its trials, from `trials.trial_groups`.
+    """
     if not y.size:
         raise InputError(
             "dff has no changing pixel to choose the penalty from. "
@@ -32,7 +46,8 @@ def score_penalties(y: np.ndarray, method: Method, gamma: float, score: Score) -
         )
     candidates = _candidates(y, method)
     solvers = [Solver(method, gamma, float(penalty)) for penalty in candidates]
-    tasks = [dask.delayed(partial(SCORES[score], y, solver), pure=False)() for solver in solvers]
+    error_of = partial(SCORES[score], y, groups)
+    tasks = [dask.delayed(partial(error_of, solver), pure=False)() for solver in solvers]
     errors = np.array(compute("Choosing the penalty", *tasks))
     return xr.DataArray(errors, {"candidate": candidates.astype(float)}, attrs={"score": score})
 
@@ -49,37 +64,49 @@ def _candidates(y: np.ndarray, method: Method) -> np.ndarray:
     return np.unique(np.geomspace(1, longest, 16).astype(int) // 2 * 2 + 1)
 
 
-def without_a_fold(solver: Solver) -> Solver:
+def _without_a_fold(solver: Solver) -> Solver:
     """The solver for data that lack a fold: fewer frames weigh less against the penalty."""
     if solver.method not in PENALISED:
         return solver
     return replace(solver, penalty=solver.penalty * (1 - 1 / FOLDS))
 
 
-def _held_out(y: np.ndarray, solver: Solver) -> float:
+def _held_out(y: np.ndarray, groups: list[np.ndarray], solver: Solver) -> float:
     """Squared error on frames left out of the fit, as a share of each pixel's variance."""
-    predicted = np.empty(y.shape)
-    for fold in range(FOLDS):
-        rest = y.copy()
-        rest[fold::FOLDS] = np.nan
-        predicted[fold::FOLDS] = without_a_fold(solver).predict(rest)[fold::FOLDS]
-    misses = np.nansum((predicted - y)[1:-1] ** 2, axis=0)
+    predicted = in_each_trial(partial(_predicted_from_the_rest, solver=solver), y, groups)
+    misses = np.nansum((predicted - y) ** 2, axis=0)
     spread = np.nansum((y - np.nanmean(y, axis=0)) ** 2, axis=0)
     return float(np.exp(np.mean(np.log(misses / spread + 1e-30))))  # so that no noisy pixel rules
 
 
-def _odd_even(y: np.ndarray, solver: Solver) -> float:
-    """Stern eq. 26: fit the odd frames, and compare each with the even frame after it.
+def _predicted_from_the_rest(y: np.ndarray, solver: Solver) -> np.ndarray:
+    """Each frame of one trial, from a fit without its fold. The two ends have none on one side."""
+    predicted = np.empty(y.shape)
+    for fold in range(FOLDS):
+        rest = y.copy()
+        rest[fold::FOLDS] = np.nan
+        predicted[fold::FOLDS] = _without_a_fold(solver).predict(rest)[fold::FOLDS]
+    predicted[[0, -1]] = np.nan
+    return predicted
 
-    The fit runs at half the frame rate, so the penalty is converted to mean the same in time: a
-    change of rate per frame is four times as large there, and a moving average half as long.
+
+def _odd_even(y: np.ndarray, groups: list[np.ndarray], solver: Solver) -> float:
+    """Stern eq. 26: fit the odd frames, and compare each with the even frame after it."""
+    predicted = in_each_trial(partial(_predicted_from_odd_frames, solver=solver), y, groups)
+    extent = np.nanmax(y, axis=0) - np.nanmin(y, axis=0)
+    return float(np.nanmean(np.abs(y - predicted) / extent))
+
+
+def _predicted_from_odd_frames(y: np.ndarray, solver: Solver) -> np.ndarray:
+    """Each even frame of one trial, as the fit of the odd frame before it. The paper counts from 1.
+
+    The fit runs at half the frame rate, so the penalty is converted to mean the same in time.
     """
-    conversion = {"smooth": 1 / 16, "binned": 1 / 4}.get(solver.method, 1 / 2)
-    halved = Solver(solver.method, solver.gamma**2, solver.penalty * conversion)
-    odd = y[::2]  # the paper counts from 1
-    even = y[1::2]
-    errors = np.abs(even - halved.predict(odd)[: len(even)])
-    return float(np.nanmean(errors / (np.nanmax(y, axis=0) - np.nanmin(y, axis=0))))
+    penalty = solver.penalty * _AT_HALF_THE_RATE[solver.method]
+    fit = Solver(solver.method, solver.gamma**2, penalty).predict(y[::2])
+    predicted = np.full(y.shape, np.nan)
+    predicted[1::2] = fit[: len(y) // 2]
+    return predicted
 
 
 SCORES = {"held-out": _held_out, "odd-even": _odd_even}

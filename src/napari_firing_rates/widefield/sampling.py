@@ -8,13 +8,13 @@ import numpy as np
 from ..core import sanity
 from ..core.chunked.blocks import Frames
 from ..core.feedback import compute, warn
+from .trials import FEWEST_FRAMES
 
 SAMPLE_FRAMES = 2000
 SAMPLE_SIZE = 200_000  # frames × pixels, to choose λ from
 CHECK_SIZE = 8000  # the same, only to check the input
 
 _CANDIDATES = 16  # pixels looked at for each one wanted, since many may be masked or dark
-_FEWEST_FRAMES = 10  # of a pixel: two for each fold of the held-out score
 _CHECKED_TRACES = 32
 
 _LAGS = 4  # frames. Calcium outlasts them, and noise does not.
@@ -67,7 +67,7 @@ def _preferred(chosen: np.ndarray) -> np.ndarray:
 
 def _changes(y: np.ndarray) -> np.ndarray:
     """Which pixels have enough values, and more than one value."""
-    enough = np.isfinite(y).sum(axis=0) >= _FEWEST_FRAMES
+    enough = np.isfinite(y).sum(axis=0) >= FEWEST_FRAMES
     return enough & (np.fmax.reduce(y, axis=0) > np.fmin.reduce(y, axis=0))
 
 

@@ -20,7 +20,7 @@ def remember(result: xr.Dataset, plan: Plan) -> xr.Dataset:
     return result
 
 
-def _plan_of(result: xr.Dataset) -> Plan | None:
+def plan_of(result: xr.Dataset) -> Plan | None:
     """The plan of a lazy or stored result, unless its rate has been changed since."""
     made_as, plan = result.encoding.get("plan", (None, None))
     name = getattr(result.rate.data, "name", "")
@@ -37,7 +37,7 @@ def region_trace(result: xr.Dataset, region: npt.ArrayLike | RoiSet) -> xr.Datas
     movie = single_plane(result.rate)
     shape = (movie.shape[1], movie.shape[2])
     inside = as_roiset(region, shape, "region").labels() > 0
-    plan = _plan_of(result)
+    plan = plan_of(result)
     reach = plan.pooled.reach if plan and plan.pooled else 0
     rows, columns = (
         slice(max(used.min() - reach, 0), used.max() + reach + 1) for used in np.nonzero(inside)

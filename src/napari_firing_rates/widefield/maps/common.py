@@ -10,8 +10,13 @@ from ...core.errors import InputError
 from ...core.left_out import settled
 from ...core.results import result_attrs
 from ...core.series import labelled
+from ..deferred import caught_up
 
 RATE = "ΔF/F per s"
+
+# A moment this close to a frame, in frame intervals, is that frame's time with a rounding error.
+# Unix time stamps are rounded to 0.24 µs, which is this share of an interval at 4 kHz.
+_SAME_MOMENT = 1e-3
 
 
 class Map(NamedTuple):
@@ -26,7 +31,14 @@ class Map(NamedTuple):
 def rate_of(result: xr.Dataset) -> xr.DataArray:
     """The rate of a wide-field result, on the clock and ready to be read whole."""
     check_result(result)
-    return settled(on_the_clock(labelled(result.rate, "result"), None))
+    return settled(on_the_clock(labelled(caught_up(result).rate, "result"), None))
+
+
+def frames_between(time: np.ndarray, frame_rate: float, start: float, stop: float) -> slice:
+    """The frames from ``start`` to just before ``stop``, both in seconds."""
+    slack = _SAME_MOMENT / frame_rate
+    first, end = np.searchsorted(time, [start - slack, stop - slack])
+    return slice(first, end)
 
 
 def check_result(result: xr.Dataset) -> None:

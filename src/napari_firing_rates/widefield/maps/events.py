@@ -13,6 +13,9 @@ from ...core.units import Seconds
 from .common import RATE, Map, maps_result, rate_of
 
 _MOSTLY_RECORDED = 0.9  # of a window. A dropped frame or two is no cause for a warning.
+# A rate that comes from large time stamps carries their rounding. That must not decide whether
+# 7.5 frames become 7 or 8.
+_RATE_DECIMALS = 4
 
 
 @keeps_warnings
@@ -59,8 +62,8 @@ def event_response(
     frame_rate = clock.required_frame_rate(rate, "result")
     before = number("before", before, above=0)
     after = number("after", after, above=0)
-    lead = max(1, round(before * frame_rate))
-    lags = np.arange(-lead, max(1, round(after * frame_rate)) + 1) / frame_rate
+    lead = _whole_frames(before, frame_rate)
+    lags = np.arange(-lead, _whole_frames(after, frame_rate) + 1) / frame_rate
     samples = _samples_around(_onsets(events), lags, rate["time"].values, frame_rate)
 
     response = _average(rate.data, samples)
@@ -79,6 +82,11 @@ def event_response(
     attrs = {"long_name": "Response", "units": RATE, "colours": "signed"}
     maps["response"] = (("lag", *rate.dims[1:]), response, attrs)
     return maps.assign_coords(lag=("lag", lags, {"units": "s"}))
+
+
+def _whole_frames(seconds: float, frame_rate: float) -> int:
+    """The frames in so many seconds, and at least one."""
+    return max(1, round(seconds * round(frame_rate, _RATE_DECIMALS)))
 
 
 def _onsets(events: npt.ArrayLike | pd.DataFrame) -> np.ndarray:

@@ -23,7 +23,7 @@ from ...core.errors import InputError, listed, number
 from ...core.feedback import keeps_warnings, warn
 from ...core.series import single_plane
 from ...core.units import Pixels, Unit
-from .common import RATE, Map, maps_result, rate_of
+from .common import RATE, Map, frames_between, maps_result, rate_of
 
 _DIRECTIONS = {0: "right", 90: "up", 180: "left", 270: "down"}  # by angle, as in a unit circle
 _AXES = {"azimuth": ("right", "left"), "elevation": ("up", "down")}  # forward, then backward
@@ -176,7 +176,7 @@ def _paired_axes(sweeps: _Sweeps) -> list[str]:
             f"The recorded sweeps go: {listed(sorted(present)) or 'nowhere'}. Give sweeps both "
             "right and left, or both up and down, with onsets in seconds within the movie."
         )
-    for way in present.difference(*(_AXES[axis] for axis in axes)):
+    for way in sorted(present.difference(*(_AXES[axis] for axis in axes))):
         warn(f"The sweeps that go {way} are left out, since none goes the opposite way.")
     return axes
 
@@ -184,10 +184,11 @@ def _paired_axes(sweeps: _Sweeps) -> list[str]:
 def _harmonics(rate: xr.DataArray, sweeps: _Sweeps, directions: list[str]) -> dict[str, np.ndarray]:
     """For each direction, each pixel's complex amplitude at one cycle a sweep."""
     time = rate["time"].values
+    frame_rate = clock.required_frame_rate(rate, "result")
     waves = np.zeros((len(directions), 3, len(time)))  # 1, cos and sin, within the sweeps
     for onset, duration, direction in zip(*sweeps, strict=True):
         if direction in directions:
-            frames = slice(*np.searchsorted(time, [onset - 1e-9, onset + duration - 1e-9]))
+            frames = frames_between(time, frame_rate, onset, onset + duration)
             angle = 2 * np.pi * (time[frames] - onset) / duration
             wave = [np.ones(len(angle)), np.cos(angle), np.sin(angle)]
             waves[directions.index(direction), :, frames] = wave

@@ -8,10 +8,11 @@ import numpy.typing as npt
 import xarray as xr
 
 from ...core.chunked import streaming
+from ...core.clock import required_frame_rate
 from ...core.errors import InputError, number
 from ...core.feedback import keeps_warnings
 from ...prepare.extraction.traces import extract_traces
-from .common import RATE, Map, maps_result, rate_of
+from .common import RATE, Map, frames_between, maps_result, rate_of
 
 
 @keeps_warnings
@@ -128,13 +129,14 @@ def _mean(rate: xr.DataArray, period: Sequence[float], name: str) -> np.ndarray:
     time = rate["time"].values
     if np.shape(period) != (2,):
         raise InputError(f"{name} is {period!r}. Give (start, stop) in seconds.")
-    start, stop = np.searchsorted(time, [number(name, edge) - 1e-9 for edge in period])
-    if start >= stop:
+    start, stop = (number(name, edge) for edge in period)
+    frames = frames_between(time, required_frame_rate(rate, "result"), start, stop)
+    if frames.start >= frames.stop:
         raise InputError(
             f"{name} is {period[0]:g} to {period[1]:g} s, which holds no frame. "
             f"The movie spans {time[0]:g} to {time[-1]:g} s."
         )
-    count, total, _ = streaming.total("Mapping", rate.data[start:stop], _moments)
+    count, total, _ = streaming.total("Mapping", rate.data[frames], _moments)
     with np.errstate(invalid="ignore"):
         return total / count
 

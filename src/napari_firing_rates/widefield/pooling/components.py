@@ -30,7 +30,7 @@ _FINDING_BLUR = 1.5  # pixels: a source with σ = 2 keeps 64% of its energy, and
 _BAND_WIDTHS = (1.0, 2.0, 4.0)  # pixels: the blurs that part a pattern into fine and coarse detail
 _NOISE_MARGIN = 1.5  # Detail must exceed the noise's variance by this factor for any to be kept.
 _SHORTEST_ROW = 4  # frames, of which up to three in a row may be hidden
-_SHORTEST_BLOCK = 8  # frames, so that most have their neighbour in the same block
+_SHORTEST_BLOCK = 8  # frames, so that a block's sums are no larger than it is
 
 
 class Patterns(NamedTuple):
@@ -53,6 +53,7 @@ class _Sums(NamedTuple):
     rows: np.ndarray
     pixels: np.ndarray  # the count and sum of the values, and of their squared steps
     has_values: np.ndarray  # for each frame
+    ends: np.ndarray  # the first and the last frame, for the steps to the neighbouring blocks
 
 
 def learn_patterns(movie: Frames, skipped: np.ndarray, hidden: np.ndarray, burst: int) -> Patterns:
@@ -73,10 +74,14 @@ def learn_patterns(movie: Frames, skipped: np.ndarray, hidden: np.ndarray, burst
     sketch = np.zeros((row_of[-1] + 1, math.prod(shape)), np.float32)
     pixels = np.zeros((4, math.prod(shape)))
     has_values = []
+    previous = np.full(math.prod(shape), np.nan, np.float32)  # the frame before the block
     for sums in streaming.each_block("Finding patterns", movie, _sum_block, row_of, signs, skipped):
         sketch[sums.first_row : sums.first_row + len(sums.rows)] += sums.rows
         pixels += sums.pixels
         has_values.append(sums.has_values)
+        first, last = sums.ends
+        _add_step(previous, first, pixels[2], pixels[3])
+        previous = last
     known = np.concatenate(has_values)
 
     count, total, step_count, squared_steps = pixels
@@ -96,16 +101,20 @@ def learn_patterns(movie: Frames, skipped: np.ndarray, hidden: np.ndarray, burst
 def _sum_block(
     frames: slice, block: np.ndarray, row_of: np.ndarray, signs: np.ndarray, skipped: np.ndarray
 ) -> _Sums:
+    """The `_Sums` of one block."""
     rows = row_of[frames]
-    sums = _sum_frames(blocks.as_columns(block), rows - rows[0], signs[frames], skipped[frames])
-    return _Sums(int(rows[0]), *sums)
+    y = blocks.as_columns(block)
+    sums = _sum_frames(y, rows - rows[0], signs[frames], skipped[frames])
+    ends = y[[0, -1]].astype(np.float32)
+    ends[skipped[frames][[0, -1]]] = np.nan
+    return _Sums(int(rows[0]), *sums, ends)
 
 
 @numba.njit(nogil=True, cache=True)
 def _sum_frames(
     y: np.ndarray, row_of: np.ndarray, signs: np.ndarray, skipped: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last three fields of `_Sums`, for (time, pixel) data."""
+    """The ``rows``, ``pixels`` and ``has_values`` of `_Sums`, for (time, pixel) data."""
     rows = np.zeros((row_of[-1] + 1, y.shape[1]), np.float32)
     pixels = np.zeros((4, y.shape[1]), np.float32)
     count, total, step_count, squared_steps = pixels[0], pixels[1], pixels[2], pixels[3]
@@ -125,12 +134,19 @@ def _sum_frames(
             values += np.isfinite(frame[p])
         has_values[t] = values > 0
         if t > 0 and not skipped[t - 1]:
-            previous = y[t - 1]
-            for p in range(len(frame)):
-                step = np.float32(frame[p]) - np.float32(previous[p])
-                squared_steps[p] += step * step if np.isfinite(step) else zero
-                step_count[p] += np.float32(np.isfinite(step))
+            _add_step(y[t - 1], frame, step_count, squared_steps)
     return rows, pixels, has_values
+
+
+@numba.njit(nogil=True, cache=True)
+def _add_step(
+    previous: np.ndarray, frame: np.ndarray, count: np.ndarray, squares: np.ndarray
+) -> None:
+    """Count each pixel's step from one frame to the next, and add its square, if it is known."""
+    for p in range(len(frame)):
+        step = np.float32(frame[p]) - np.float32(previous[p])
+        squares[p] += step * step if np.isfinite(step) else np.float32(0)
+        count[p] += np.float32(np.isfinite(step))
 
 
 def _patterns_of(sketch: np.ndarray, live: np.ndarray) -> np.ndarray:

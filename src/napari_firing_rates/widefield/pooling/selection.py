@@ -16,8 +16,9 @@ from ...core.chunked import streaming
 from ...core.chunked.blocks import Frames
 from ...core.feedback import progress
 from ..methods import Solver
-from ..penalty import FOLDS, SMOOTH_CANDIDATES
+from ..penalty import SMOOTH_CANDIDATES
 from ..sampling import middle_stretch
+from ..trials import FOLDS, in_each_trial, trial_groups
 from .components import learn_patterns, time_courses
 from .pooled import BLUR_REACH, Leftover, Pooled
 
@@ -66,7 +67,7 @@ class _Fold(NamedTuple):
 
 
 def pool_pixels(
-    movie: Frames, skipped: np.ndarray, gamma: float, *, shared_noise: bool
+    movie: Frames, trials: list[slice], skipped: np.ndarray, gamma: float, *, shared_noise: bool
 ) -> tuple[Pooled, xr.DataArray]:
     """The (time, y, x) movie in pooled form, and the score of each λ if all courses shared it.
 
@@ -78,11 +79,12 @@ def pool_pixels(
     learned = learn_patterns(movie, skipped, test.hidden, half_a_decay)
     courses = time_courses(movie, skipped, learned)
 
-    unseen = _predict(courses, courses, test, gamma)
+    groups = trial_groups(trials, slice(0, len(movie)))
+    unseen = _predict(courses, courses, groups, test, gamma)
     kept = unseen.best_gain().any(axis=0)
     if kept.any():
         real = courses[:, kept]
-        predictions = [_predict(real, real, fold, gamma) for fold in folds]
+        predictions = [_predict(real, real, groups, fold, gamma) for fold in folds]
     else:
         predictions = [unseen]
     errors = sum(prediction.error() for prediction in predictions)
@@ -104,7 +106,8 @@ def pool_pixels(
     if len(pixels := _brain_pixels(pooled)):
         # A pixel with less noise than the brain's may be clipped, and must not rule its neighbours.
         pooled = pooled._replace(weight=np.minimum(weight, np.median(weight.flat[pixels])))
-        pooled = pooled._replace(leftover=_choose_leftover(movie, pooled, pixels, test, gamma))
+        leftover = _choose_leftover(movie, trials, pooled, pixels, test, gamma)
+        pooled = pooled._replace(leftover=leftover)
     scores = xr.DataArray(shares, {"candidate": SMOOTH_CANDIDATES}, attrs={"score": "held-out"})
     return pooled, scores
 
@@ -119,7 +122,9 @@ def _smoothest_of_the_best(errors: np.ndarray) -> np.ndarray:
     return np.max(SMOOTH_CANDIDATES[:, None] * nearly_best, axis=0)
 
 
-def _predict(inputs: np.ndarray, targets: np.ndarray, fold: _Fold, gamma: float) -> _Prediction:
+def _predict(
+    inputs: np.ndarray, targets: np.ndarray, groups: list[np.ndarray], fold: _Fold, gamma: float
+) -> _Prediction:
     """How well the other frames of ``inputs`` predict the held-out frames of ``targets``."""
     held_out = fold.held_out
     training = np.where(fold.hidden[:, None], np.nan, inputs)
@@ -127,7 +132,8 @@ def _predict(inputs: np.ndarray, targets: np.ndarray, fold: _Fold, gamma: float)
     sums = []
     for i, penalty in enumerate(SMOOTH_CANDIDATES):
         progress("Choosing how far to pool", i / len(SMOOTH_CANDIDATES))
-        predicted = Solver("smooth", gamma, share * penalty).predict(training)[held_out]
+        solver = Solver("smooth", gamma, share * penalty)
+        predicted = in_each_trial(solver.predict, training, groups)[held_out]
         both = np.isfinite(predicted) & np.isfinite(targets[held_out])
         predicted = np.where(both, predicted, 0)
         target = np.where(both, targets[held_out], 0)
@@ -137,10 +143,16 @@ def _predict(inputs: np.ndarray, targets: np.ndarray, fold: _Fold, gamma: float)
 
 
 def _choose_leftover(
-    movie: Frames, pooled: Pooled, pixels: np.ndarray, fold: _Fold, gamma: float
+    movie: Frames,
+    trials: list[slice],
+    pooled: Pooled,
+    pixels: np.ndarray,
+    fold: _Fold,
+    gamma: float,
 ) -> Leftover | None:
     """How to blur, smooth and shrink what the patterns leave; None if it holds no signal."""
     frames = middle_stretch(len(movie))
+    groups = trial_groups(trials, frames)
     fold = _Fold(fold.held_out[frames], fold.hidden[frames])
     blurs = sparse.vstack(
         [_blur_at(pixels, width, pooled.weight) for width in _LEFTOVER_WIDTHS]
@@ -154,7 +166,7 @@ def _choose_leftover(
 
     least_error = np.inf
     for width, blurred in zip(_LEFTOVER_WIDTHS, by_width, strict=True):
-        each_pixel = _predict(blurred, by_width[0], fold, gamma)
+        each_pixel = _predict(blurred, by_width[0], groups, fold, gamma)
         prediction = _Prediction(*(sums.sum(axis=1) for sums in each_pixel))
         gains = prediction.best_gain()
         errors = prediction.error(gains) / np.maximum(prediction.target, 1e-300)
@@ -162,21 +174,25 @@ def _choose_leftover(
             least_error = errors.min()
             i = errors.argmin()
             best = Leftover(width, float(gains[i]), float(SMOOTH_CANDIDATES[i]))
-            added = best.gain * _rates(blurred, gamma, best.penalty)
+            added = best.gain * _rates(blurred, groups, gamma, best.penalty)
 
     course_rates = np.zeros((len(added), len(images)))
     for k, penalty in enumerate(pooled.penalties):
-        course_rates[:, [k]] = _rates(pooled.courses[frames, [k]], gamma, penalty)
+        course_rates[:, [k]] = _rates(pooled.courses[frames, [k]], groups, gamma, penalty)
     present = course_rates @ (images[:, pixels] * weight)
     worthwhile = np.nansum(added**2) > _NEGLIGIBLE * np.nansum(present**2)
     return best if worthwhile else None
 
 
-def _rates(y: np.ndarray, gamma: float, penalty: float) -> np.ndarray:
+def _rates(y: np.ndarray, groups: list[np.ndarray], gamma: float, penalty: float) -> np.ndarray:
     """The smooth method's rate per frame."""
-    rate = np.empty(y.shape)
-    Solver("smooth", gamma, penalty)(np.ascontiguousarray(y), rate)
-    return rate
+
+    def of_one_trial(values: np.ndarray) -> np.ndarray:
+        rate = np.empty(values.shape)
+        Solver("smooth", gamma, penalty)(np.ascontiguousarray(values), rate)
+        return rate
+
+    return in_each_trial(of_one_trial, y, groups)
 
 
 def _brain_pixels(pooled: Pooled) -> np.ndarray:

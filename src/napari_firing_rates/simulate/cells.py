@@ -7,17 +7,37 @@ from scipy import ndimage, signal
 
 from ..core.indicators import INDICATORS
 
+# The sample's cells. Their numbers make a plausible movie, and are fitted to nothing.
 _SHAPE = (64, 80)
 _PLACES = np.array([(row, column) for row in (12, 32, 52) for column in (11, 30, 49, 68)])
 _CELLS = len(_PLACES)
+_SCATTER = 3  # pixels that a cell may lie from its place
+_RADII = (4, 5.5)  # pixels
+_OUTLINE = 0.9  # radii, within which a pixel is labelled as the cell's
+
+# Their light
+_CELL_PHOTONS = 30  # a pixel and frame, at rest
+_NUCLEUS = 0.6  # of that at the centre,
+_TOWARDS_RIM = 0.5  # and so much more at the rim
+_BLUR = 0.6  # pixels: the σ of the optics
+_BLEACHING = 0.2  # The light falls by exp(−this) over the movie.
+
+# The neuropil, which a cell pushes aside
+_BACKGROUND_PHOTONS = 12
+_TEXTURE = 2  # pixels: the σ of its grain
+_FULL_PIXEL = 1.2  # of a cell's light, which would leave it no room
+_LEAST_ROOM = 0.1
+
+# The gratings, and the cells' answer to them
 _DIRECTIONS = np.arange(0.0, 360, 45)  # degrees
 _REPEATS = 10
+_RESTING_RATE = 0.3  # spikes/s
+_PEAK_RATES = (5, 12)  # spikes/s
+_SHARPNESS = 3  # the κ of the von Mises curve
+_OPPOSITE = 0.3  # of the peak, in the opposite direction
+
 _SUBFRAMES = 8  # Spikes fall anywhere within a frame, and take a moment to show, as real ones do.
 _RISE_TIME = 0.025  # s
-_RESTING_RATE = 0.3  # spikes/s
-_CELL_PHOTONS = 30  # a pixel and frame, at rest
-_BACKGROUND_PHOTONS = 12
-_BLEACHING = 0.2  # The light falls by exp(−this) over the movie.
 
 
 def fluorescence(
@@ -67,18 +87,19 @@ def two_photon(frame_rate: float, rng: np.random.Generator) -> TwoPhoton:
     dff, spikes = _calcium(rates, frame_rate, rng)
 
     y, x = np.indices(_SHAPE)
-    centre_y, centre_x = (_PLACES + rng.uniform(-3, 3, _PLACES.shape)).T[..., None, None]
-    radii = rng.uniform(4, 5.5, (_CELLS, 1, 1))
+    centres = _PLACES + rng.uniform(-_SCATTER, _SCATTER, _PLACES.shape)
+    centre_y, centre_x = centres.T[..., None, None]
+    radii = rng.uniform(*_RADII, (_CELLS, 1, 1))
     distance = np.hypot(y - centre_y, x - centre_x) / radii
-    rings = (distance < 1) * (0.6 + 0.5 * distance)  # the nucleus is dimmer
-    bodies = ndimage.gaussian_filter(rings, (0, 0.6, 0.6))
-    texture = 1 + ndimage.gaussian_filter(rng.normal(size=_SHAPE), 2)
-    room_left = (1 - bodies.sum(axis=0) / 1.2).clip(0.1)
+    rings = (distance < 1) * (_NUCLEUS + _TOWARDS_RIM * distance)
+    bodies = ndimage.gaussian_filter(rings, (0, _BLUR, _BLUR))
+    texture = 1 + ndimage.gaussian_filter(rng.normal(size=_SHAPE), _TEXTURE)
+    room_left = (1 - bodies.sum(axis=0) / _FULL_PIXEL).clip(_LEAST_ROOM)
     background = _BACKGROUND_PHOTONS * texture * room_left
 
     photons = background + np.tensordot(_CELL_PHOTONS * (1 + dff), bodies, 1)
     photons *= np.exp(-_BLEACHING * np.linspace(0, 1, len(dff)))[:, None, None]
-    labels = np.tensordot(np.arange(1, _CELLS + 1), distance < 0.9, 1).astype(np.uint8)
+    labels = np.tensordot(np.arange(1, _CELLS + 1), distance < _OUTLINE, 1).astype(np.uint8)
     return TwoPhoton(rng.poisson(photons).astype(np.uint16), labels, angles, rates, spikes)
 
 
@@ -86,8 +107,10 @@ def _tuned_rates(angles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Spikes/s: a von Mises curve at the preferred direction, and a smaller one opposite."""
     preferred = _DIRECTIONS[rng.permutation(np.arange(_CELLS) % len(_DIRECTIONS))]
     alignment = np.cos(np.radians(angles[:, None] - preferred))
-    tuning = np.exp(3 * (alignment - 1)) + 0.3 * np.exp(-3 * (alignment + 1))
-    peak_rates = rng.uniform(5, 12, _CELLS)
+    tuning = np.exp(_SHARPNESS * (alignment - 1)) + _OPPOSITE * np.exp(
+        -_SHARPNESS * (alignment + 1)
+    )
+    peak_rates = rng.uniform(*_PEAK_RATES, _CELLS)
     return _RESTING_RATE + np.nan_to_num(peak_rates * tuning)
 
 

@@ -16,15 +16,29 @@ from scipy import signal
 from ..core.feedback import warn
 from .comparators import filled
 
-GAP = 1e-9  # of the objective
 LANES = 16  # pixels solved side by side
 
+# When to stop. Each gap is a share of the objective.
+GAP = 1e-9
+_BLENDED_GAP = 100 * GAP  # is enough for a trace that was solved in windows
 _ACCEPTED_GAP = 1e-4  # A larger one earns a warning.
-_MISSING = 1e6  # 1/w of a missing frame
+_MOST_STEPS = 60
+
+# A long trace is first solved in windows.
 _WINDOW = 4096  # frames, whose records still fit in the processor's cache
 _MARGIN = 256  # frames. Two windows share three margins, and are blended in the middle one.
-_MOST_STEPS = 60
+
+# An interior point must never touch a bound.
+_FIRST_CLEARANCE = 0.1  # of a frame's mean objective, by which the multipliers start inside
 _STAY_INSIDE = 0.99  # of the way to the nearest bound
+_LARGEST_Z = 1 - 1e-15  # so that rounding cannot make 1 − |z| zero
+_LEAST_PIVOT = 1e-12  # nor a pivot of the factor
+
+# A change of rate under the sum of these is the solver's error, and no change point.
+_ERROR_OF_RATE = 1e-4  # of the rate's SD
+_ERROR_OF_FIT = 1e-7  # of the fit's SD, for a rate that is constant
+
+_MISSING = 1e6  # 1/w of a missing frame
 
 # Each frame has one record in a flat array, with `LANES` values of: the data and 1/w; the fit and
 # Kx; the dual variable z, and the multipliers a and b of its two bounds; the LDLᵀ factor; and the
@@ -71,10 +85,12 @@ def _certified(y: np.ndarray, known: np.ndarray, gamma: float) -> tuple[np.ndarr
         for start in range(0, len(y) - 3 * _MARGIN, _WINDOW - 3 * _MARGIN):
             window = slice(start, start + _WINDOW)
             _, new, _ = _interior_point(y[window], known[window], gamma)
-            share = np.clip(np.arange(len(new)) / _MARGIN - 1, 0, 1)[:, None] if start else 1
-            z[window] += share * (new - z[window])
+            share = np.ones(len(new))
+            if start > 0:
+                share = np.clip(np.arange(len(new)) / _MARGIN - 1, 0, 1)
+            z[window] += share[:, None] * (new - z[window])
         fit, gaps = _from_dual(y, known, z, gamma)
-    unsure = gaps > 100 * GAP
+    unsure = gaps > _BLENDED_GAP
     if unsure.any():
         y = np.ascontiguousarray(y[:, unsure])
         known = np.ascontiguousarray(known[:, unsure])
@@ -102,7 +118,7 @@ def _steps(fit: np.ndarray, gamma: float) -> np.ndarray:
     for p in range(fit.shape[1]):
         rate = rates[1:, p]
         rate[:] = fit[1:, p] - gamma * fit[:-1, p]
-        smallest_step = 1e-4 * rate.std() + 1e-7 * fit[:, p].std()  # less is the solver's error
+        smallest_step = _ERROR_OF_RATE * rate.std() + _ERROR_OF_FIT * fit[:, p].std()
         start = 0
         for t in range(1, len(rate) + 1):
             if t == len(rate) or abs(rate[t] - rate[t - 1]) > smallest_step:
@@ -129,13 +145,15 @@ def _interior_point(
                 pixel = min(first + p, pixels - 1)
                 w[NOW + Y + p] = y[t, pixel]
                 w[NOW + X + p] = y[t, pixel]
-                w[NOW + V + p] = 1.0 if known[t, pixel] else _MISSING
+                w[NOW + V + p] = 1.0
+                if not known[t, pixel]:
+                    w[NOW + V + p] = _MISSING
                 w[NOW + Z + p] = 0.0
         gap, objective = _advance(work, n, gamma, np.zeros(LANES))
         for t in range(n - 2):  # multipliers with a − b = Kx, well inside their bounds
             w = work[t * _RECORD :]
             for p in range(LANES):
-                margin = 0.1 * objective[p] / n + 1e-100
+                margin = _FIRST_CLEARANCE * objective[p] / n + 1e-100
                 w[NOW + A + p] = max(w[NOW + G + p], 0.0) + margin
                 w[NOW + B + p] = max(-w[NOW + G + p], 0.0) + margin
         for _ in range(_MOST_STEPS):
@@ -166,12 +184,12 @@ def _advance(
     middle = -(1 + gamma)  # of K's three coefficients
     for t in range(n - 1, -1, -1):
         w = work[t * _RECORD :]
-        has_change = 1.0 if t < n - 2 else 0.0
+        has_change = np.float64(t < n - 2)
         for p in range(LANES):
             pull = gamma * w[NOW + DZ + p] + middle * w[BACK + DZ + p] + w[BACK2 + DZ + p]
             x = w[NOW + X + p] - step[p] * w[NOW + V + p] * pull
             change = has_change * (gamma * x + middle * w[NEXT + X + p] + w[NEXT2 + X + p])
-            z = min(max(w[NOW + Z + p] + step[p] * w[NOW + DZ + p], -1 + 1e-15), 1 - 1e-15)
+            z = min(max(w[NOW + Z + p] + step[p] * w[NOW + DZ + p], -_LARGEST_Z), _LARGEST_Z)
             w[NOW + X + p] = x
             w[NOW + G + p] = change
             w[NOW + Z + p] = z
@@ -202,7 +220,8 @@ def _predict(work: np.ndarray, n: int, gamma: float) -> np.ndarray:
             l2 = w[BACK2 + L2 + p]
             pivot = gamma * gamma * w[NOW + V + p] + middle * middle * v1 + v2
             pivot += (a * (1 + z) + b * (1 - z)) / ((1 - z) * (1 + z))
-            pivot = max(pivot - l1 * l1 * w[BACK + D + p] - l2 * l2 * w[BACK2 + D + p], 1e-12)
+            pivot = pivot - l1 * l1 * w[BACK + D + p] - l2 * l2 * w[BACK2 + D + p]
+            pivot = max(pivot, _LEAST_PIVOT)
             below = middle * (gamma * v1 + v2) - l1 * w[BACK + L2 + p] * w[BACK + D + p]
             w[NOW + D + p] = pivot
             w[NOW + L1 + p] = below / pivot
@@ -227,7 +246,8 @@ def _predict(work: np.ndarray, n: int, gamma: float) -> np.ndarray:
             overshoot[p] = max(overshoot[p], max(max(up, down), 1 - min(up, down)))
             second_order[p] += dz * (db - da)
     share_left = 1 - 1 / overshoot + second_order / (overshoot * overshoot * complementarity)
-    return np.maximum(share_left, 0.0) ** 3 * complementarity / (2 * (n - 2))
+    centring = np.maximum(share_left, 0.0) ** 3  # Mehrotra's rule
+    return centring * complementarity / (2 * (n - 2))
 
 
 @_kernel

@@ -19,13 +19,19 @@ from ..io.results.scratch import scratch_folder, store
 from . import segmented_solve, smooth
 from .methods import Solver, pixels_at_once
 
+# The methods that need each pixel's whole trace
 IN_MEMORY_BYTES = 2**28  # a lazy movie up to this size may be held whole
 TILE_BYTES = 2**26  # of whole traces, read back from disk
+_SMALL_TILE_BYTES = 2**22  # of a movie that is held whole: enough tasks to share among the cores
+_TASK_SAMPLES = 2**18  # frames × pixels in one task, of a movie in memory
+
+# The smooth method, which needs only a halo of frames around each block
 HALO_BYTES = 2**26  # a longer halo would break the bound on memory, so the state is carried instead
 SHORT_HALO = 64  # frames. Carrying the state needs as many, however large the frames.
-
-_SMALL_TILE_BYTES = 2**22  # of a movie that is held whole: enough tasks to share among the cores
 _SMOOTH_PIXELS = 4096  # in one task, or one call within a task
+
+# A large result's memory is touched before it is filled.
+_TOUCH_TASKS = 8  # that share this work
 _PAGE_VALUES = 512  # at most, in a page of memory
 
 
@@ -44,7 +50,9 @@ def solve_each_trial(
 
     Frames that ``skipped`` marks count as missing.
     """
-    outputs = 2 if with_fit else 1
+    outputs = 1
+    if with_fit:
+        outputs = 2
     if not isinstance(data, da.Array):
         return list(_in_memory(data, trials, solver, outputs, skipped))
     parts = [_lazily(data[trial], solver, outputs, skipped[trial]) for trial in trials]
@@ -57,13 +65,14 @@ def _in_memory(
     """Tiles of pixels on all cores, written straight into the result."""
     y = blocks.as_columns(data)
     outs = [np.empty(y.shape, blocks.float_type(y.dtype)) for _ in range(outputs)]
-    # Every tile spans every page. Threads that all reached a new page at once would each clear it.
-    stretches = blocks.spans(len(y), math.ceil(len(y) / 8))
-    touches = [partial(_touch, out[start:stop]) for out in outs for start, stop in stretches]
     if y.nbytes > TILE_BYTES:
-        _run(touches)
+        # Every tile spans every page. Threads that all reached a new one would each clear it.
+        stretches = blocks.spans(len(y), math.ceil(len(y) / _TOUCH_TASKS))
+        _run([partial(_touch, out[start:stop]) for out in outs for start, stop in stretches])
 
-    width = _SMOOTH_PIXELS if solver.method == "smooth" else pixels_at_once(len(y), 2**18)
+    width = _SMOOTH_PIXELS
+    if solver.method != "smooth":
+        width = pixels_at_once(len(y), _TASK_SAMPLES)
     tasks = []
     for trial in trials:
         for left, right in blocks.spans(y.shape[1], width):
@@ -79,6 +88,7 @@ def _touch(array: np.ndarray) -> None:
 
 
 def _run(tasks: list[partial[None]]) -> None:
+    """Call each task, on all cores."""
     compute("Deconvolving", *(dask.delayed(task, pure=False)() for task in tasks), in_process=True)
 
 
@@ -192,6 +202,7 @@ def _unstacked(stacked: da.Array, outputs: int) -> list[da.Array]:
 
 
 def _half(block: np.ndarray, which: int) -> np.ndarray:
+    """The first (0) or second (1) half of a block, along time."""
     return np.split(block, 2)[which]
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import ndimage, signal
 
 ITERATIONS = 50  # of Lucy–Richardson
+_LEAST_LIGHT = 1e-9  # It takes ratios, so the trace's minimum is put just above zero.
+_LEAST_RATE = 1e-100  # Smaller numbers slow the processor down.
 
 
 def filled(y: np.ndarray) -> np.ndarray:
@@ -16,7 +18,10 @@ def filled(y: np.ndarray) -> np.ndarray:
     frames = np.arange(len(y))
     for pixel in np.flatnonzero(~known.all(axis=0)):
         seen = known[:, pixel]
-        values[:, pixel] = np.interp(frames, frames[seen], values[seen, pixel]) if seen.any() else 0
+        if seen.any():
+            values[:, pixel] = np.interp(frames, frames[seen], values[seen, pixel])
+        else:
+            values[:, pixel] = 0
     return values
 
 
@@ -29,13 +34,15 @@ def lucy_richardson(y: np.ndarray, gamma: float, window: float) -> tuple[np.ndar
     """Deconvolution by the kernel γᵗ, of the trace shifted to be positive."""
 
     def decayed(values: np.ndarray) -> np.ndarray:
+        """The convolution with the kernel."""
         return signal.lfilter([1], [1, -gamma], values)
 
     def decayed_backwards(values: np.ndarray) -> np.ndarray:
+        """The convolution with its mirror image, which is the transpose."""
         return decayed(values[..., ::-1])[..., ::-1]
 
     traces = np.ascontiguousarray(filled(y).T)
-    floor = traces.min(axis=1, keepdims=True) - 1e-9
+    floor = traces.min(axis=1, keepdims=True) - _LEAST_LIGHT
     traces = traces - floor
     steady_rate = traces.mean(axis=1, keepdims=True) * (1 - gamma)
     rate = np.repeat(steady_rate, len(y), axis=1)
@@ -43,7 +50,7 @@ def lucy_richardson(y: np.ndarray, gamma: float, window: float) -> tuple[np.ndar
     reach = decayed_backwards(np.ones(len(y)))
     for _ in range(ITERATIONS):
         rate *= decayed_backwards(traces / decayed(rate)) / reach
-        np.maximum(rate, 1e-100, out=rate)  # smaller numbers slow the processor down
+        np.maximum(rate, _LEAST_RATE, out=rate)
     return _averaged((decayed(rate) + floor).T, gamma, window)
 
 

@@ -34,6 +34,7 @@ from .penalty import (
     warn_if_filtered,
 )
 from .plan import Plan
+from .pooling.components import FEWEST_PIXELS
 from .pooling.selection import FEWEST_FRAMES, pool_pixels
 from .trace import plan_of, remember
 from .trials import trial_groups
@@ -126,7 +127,11 @@ def deconvolve_widefield(
     if pool is not None:
         choice("pool", pool, ["auto"])
     pooling = pool is not None and _can_pool(series)
-    solver = Solver(method, gamma, given_penalty or 0.0, frame_rate)
+    solver = Solver(method, gamma, penalty=0.0, frame_rate=frame_rate)
+    choose_by: Score | None = score
+    if given_penalty is not None:
+        solver = replace(solver, penalty=given_penalty)
+        choose_by = None
     trials = trial_slices(series)
 
     # With nothing to learn from a lazy movie, it is not read only to check it.
@@ -136,18 +141,15 @@ def deconvolve_widefield(
         series = left_out.settled(series)
 
     plan = Plan(series.data, trials, _marked_frames(series), solver, zero)
-    choose_by = None
-    if given_penalty is None:
-        choose_by = score
     scores = None
     if pooling:
         plan, scores = _with_pooling(plan, tau, choose_by, "calcium_frame" in series.attrs)
-    elif choose_by is not None:
-        plan, scores = _with_best_penalty(plan, tau, choose_by)
-    elif not checks_later:
-        _check(plan, tau)
-    if not pooling:
+    else:
         plan = replace(plan, factors=factors_of(dff))
+        if choose_by is not None:
+            plan, scores = _with_best_penalty(plan, tau, choose_by)
+        elif not checks_later:
+            _check(plan, tau)
 
     variables: dict[str, object] = {**_solved(plan, series.dims, with_fit=fit)}
     if scores is not None:
@@ -203,17 +205,20 @@ def _checked(result: xr.Dataset, plan: Plan, tau: float) -> xr.Dataset:
 
 def _decay(tau: float | None, indicator: str | None) -> float:
     """τ in seconds: as given, or else the indicator's."""
-    known = None if indicator is None else find_indicator(indicator)
+    known = None
+    if indicator is not None:
+        known = find_indicator(indicator)
     if tau is not None:
         return number("tau", tau, above=0)
     if known is None:
         raise InputError('The decay is unknown. Give indicator= or tau=, or choose an "Indicator".')
-    if known.widefield_tau is None:
-        warn(
-            f"No wide-field decay is known for {known.name}, so that of single cells is used: "
-            f"{known.tau} s. Wide-field signals usually decay more slowly; give tau if you know it."
-        )
-    return known.widefield_tau or known.tau
+    if known.widefield_tau is not None:
+        return known.widefield_tau
+    warn(
+        f"No wide-field decay is known for {known.name}, so that of single cells is used: "
+        f"{known.tau} s. Wide-field signals usually decay more slowly; give tau if you know it."
+    )
+    return known.tau
 
 
 def _given_penalty(penalty: float | str, method: Method, frames: int) -> float | None:
@@ -221,8 +226,9 @@ def _given_penalty(penalty: float | str, method: Method, frames: int) -> float |
     if isinstance(penalty, str):
         choice("penalty", penalty, ["auto"])
         return None
-    largest = LARGEST_PENALTY if method in PENALISED else frames + 1
-    return number("penalty", penalty, at_least=0, below=largest)
+    if method in PENALISED:
+        return number("penalty", penalty, at_least=0, below=LARGEST_PENALTY)
+    return number("penalty", penalty, at_least=0, below=frames + 1)  # a moving average's length
 
 
 def _awaits_search(data: xr.DataArray | xr.Dataset) -> bool:
@@ -244,7 +250,7 @@ def _marked_frames(series: xr.DataArray) -> np.ndarray:
 
 def _can_pool(series: xr.DataArray) -> bool:
     """Whether the input has neighbouring pixels and enough frames. If not, a warning says so."""
-    if series.ndim != 3 or series[0].size < 4:
+    if series.ndim != 3 or series[0].size < FEWEST_PIXELS:
         warn_unused("pool", "dff is not a movie of one plane, with neighbouring pixels")
         return False
     if len(series) < FEWEST_FRAMES:
@@ -271,7 +277,8 @@ def _with_best_penalty(plan: Plan, tau: float, score: Score) -> tuple[Plan, xr.D
     sample = sampling.sample_pixels(plan.data, plan.skipped)
     sampling.check_sample(sample, tau, solver.frame_rate)
     scores = _scores(sample, plan, score)
-    if not warn_if_filtered(sample) and solver.method in PENALISED:
+    is_filtered = warn_if_filtered(sample)
+    if not is_filtered and solver.method in PENALISED:
         warn_at_lower_edge(scores)
     warn_at_upper_edge(scores)
     return plan.with_penalty(float(scores.idxmin())), scores
@@ -285,7 +292,7 @@ def _with_pooling(
     ``corrected`` says that the movie was corrected for haemodynamics.
     """
     solver = plan.solver
-    if isinstance(plan.data, da.Array):
+    if isinstance(plan.data, da.Array):  # It is read several times.
         plan = replace(plan, data=streaming.with_summaries(plan.data)[0])
     sample = sampling.sample_pixels(plan.data, plan.skipped)
     sampling.check_sample(sample, tau, solver.frame_rate)

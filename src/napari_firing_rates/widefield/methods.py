@@ -61,7 +61,7 @@ class Solver:
         if fit is not None:
             fit[...] = np.nan
         wanted = slice(first, first + len(rate))
-        live = np.flatnonzero(known.sum(axis=0) >= 3)
+        live = np.flatnonzero(known.sum(axis=0) >= smooth.FEWEST_VALUES)
         for start, stop in spans(len(live), pixels_at_once(len(y), _SAMPLES_AT_ONCE)):
             pixels = live[start:stop]
             blank = np.where(known[:, pixels], 0, np.nan)

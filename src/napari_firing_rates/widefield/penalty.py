@@ -18,9 +18,23 @@ from .trials import FOLDS, in_each_trial
 
 Score: TypeAlias = Literal["held-out", "odd-even"]
 
+# The penalties to try. The binned method's λ has the data's units, so it starts from their noise.
 SMOOTH_CANDIDATES = np.logspace(-2, 8, 41)
+_BINNED_DECADES = np.linspace(-1.5, 4, 23)  # above the median step between frames
+_PER_DECADE = 4  # in both of these
+
+# The lengths of a moving average to try, from 1 frame up
+_AVERAGES = 16
+_LONGEST_AVERAGE = (3, 300)  # frames. Within these limits it is
+_LONGEST_AVERAGE_SHARE = 1 / 4  # of the sample.
 
 _AS_GOOD = 1e-3  # Scores this close, as a share, cannot tell two penalties apart.
+
+# Noise counts as filtered if its power falls from one band, in cycles a frame, to the other.
+_MIDDLE_BAND = (0.22, 0.32)
+_HIGHEST_BAND = (0.4, 0.5)
+_FILTERED = 0.45  # of the power in the middle band. Independent noise keeps all of it.
+_SEGMENT = 64  # frames in each of the spectra that are averaged
 
 # The factor that keeps a penalty's meaning in time. At half the frame rate, a change of rate per
 # frame is four times as large, and a moving average half as long.
@@ -56,12 +70,15 @@ def _candidates(y: np.ndarray, method: Method) -> np.ndarray:
     """The penalties to try, four to a decade; or the odd lengths of a moving average."""
     if method == "smooth":
         return SMOOTH_CANDIDATES
-    if method == "binned":  # here λ has the data's units
-        usual_step = median_step(filled(y)) or np.nanstd(y)
-        decade = np.round(4 * np.log10(usual_step)) / 4
-        return 10 ** (decade + np.linspace(-1.5, 4, 23))
-    longest = np.clip(len(y) / 4, 3, 300)
-    return np.unique(np.geomspace(1, longest, 16).astype(int) // 2 * 2 + 1)
+    if method == "binned":
+        usual_step = median_step(filled(y))
+        if usual_step == 0:
+            usual_step = np.nanstd(y)
+        decade = np.round(_PER_DECADE * np.log10(usual_step)) / _PER_DECADE
+        return 10 ** (decade + _BINNED_DECADES)
+    longest = np.clip(_LONGEST_AVERAGE_SHARE * len(y), *_LONGEST_AVERAGE)
+    lengths = np.geomspace(1, longest, _AVERAGES).astype(int)
+    return np.unique(lengths // 2 * 2 + 1)
 
 
 def _without_a_fold(solver: Solver) -> Solver:
@@ -76,7 +93,8 @@ def _held_out(y: np.ndarray, groups: list[np.ndarray], solver: Solver) -> float:
     predicted = in_each_trial(partial(_predicted_from_the_rest, solver=solver), y, groups)
     misses = np.nansum((predicted - y) ** 2, axis=0)
     spread = np.nansum((y - np.nanmean(y, axis=0)) ** 2, axis=0)
-    return float(np.exp(np.mean(np.log(misses / spread + 1e-30))))  # so that no noisy pixel rules
+    logs = np.log(misses / spread + 1e-30)
+    return float(np.exp(np.mean(logs)))  # a geometric mean, so that no noisy pixel rules
 
 
 def _predicted_from_the_rest(y: np.ndarray, solver: Solver) -> np.ndarray:
@@ -134,7 +152,7 @@ def warn_at_lower_edge(scores: xr.DataArray) -> None:
 
 def warn_if_filtered(sample: np.ndarray) -> bool:
     """Warn if the noise was filtered, and say whether it was."""
-    filtered = bool(sample.size) and _noise_is_filtered(sample)
+    filtered = _noise_is_filtered(sample)
     if filtered:
         warn(
             "The noise is not independent from frame to frame, as after filtering or SVD "
@@ -146,10 +164,11 @@ def warn_if_filtered(sample: np.ndarray) -> bool:
 
 def _noise_is_filtered(y: np.ndarray) -> bool:
     """Independent noise makes the spectrum flat at the highest frequencies."""
-    segment = 64
-    if len(y) < segment:
+    if not y.size or len(y) < _SEGMENT:
         return False
-    frequency, power = signal.welch(filled(y), nperseg=segment, axis=0)  # in cycles a frame
-    highest = power[(frequency > 0.4) & (frequency < 0.5)].mean(axis=0)
-    middle = power[(frequency > 0.22) & (frequency < 0.32)].mean(axis=0)
-    return bool(np.median(highest - 0.45 * middle) < 0)
+    frequency, power = signal.welch(filled(y), nperseg=_SEGMENT, axis=0)
+    middle, highest = (
+        power[(frequency > low) & (frequency < high)].mean(axis=0)
+        for low, high in (_MIDDLE_BAND, _HIGHEST_BAND)
+    )
+    return bool(np.median(highest - _FILTERED * middle) < 0)

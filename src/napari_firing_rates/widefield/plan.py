@@ -53,6 +53,7 @@ class Plan:
         return [rate, *fit]
 
     def _solve(self, data: Frames, with_fit: bool) -> list[Frames]:
+        """Each pixel alone, with the solver's penalty."""
         solve = functools.partial(
             solve_each_trial,
             trials=self.trials,
@@ -66,13 +67,18 @@ class Plan:
         return solve(data)
 
     def _solve_pooled(self, pooled: Pooled, with_fit: bool) -> list[Frames]:
+        """The pooled movie: by its components if each has its own λ, and else pixel by pixel."""
         movie = blocks.lazy(self.data)
-        lazy = isinstance(self.data, da.Array)
-        if not self.own_penalties:
-            denoised = pooled.denoised(movie)
-            return self._solve(denoised if lazy else _computed(denoised), with_fit)
-        outputs = pooled.solve(movie, self.trials, self.solver, with_fit=with_fit)
-        return [output if lazy else _computed(output) for output in outputs]
+        is_lazy = isinstance(self.data, da.Array)
+        if self.own_penalties:
+            outputs = pooled.solve(movie, self.trials, self.solver, with_fit=with_fit)
+            if is_lazy:
+                return list(outputs)
+            return [_computed(output) for output in outputs]
+        denoised = pooled.denoised(movie)
+        if is_lazy:
+            return self._solve(denoised, with_fit)
+        return self._solve(_computed(denoised), with_fit)
 
 
 def _computed(movie: da.Array) -> np.ndarray:
@@ -84,6 +90,7 @@ def _computed(movie: da.Array) -> np.ndarray:
 
 
 def _as_it_is(frames: slice, block: np.ndarray) -> tuple[slice, np.ndarray]:
+    """A block, and where it belongs."""
     return frames, block
 
 
@@ -91,6 +98,7 @@ def _lowest(rate: Frames) -> np.ndarray:
     """Each pixel's minimum, now: in one graph with its use, dask would hold the whole movie."""
 
     def lowest(frames: slice, part: da.Array) -> da.Array:
+        """The minimum of one batch, lazily."""
         return da.reduction(part, _lowest_known, _lowest_known, 0, dtype=part.dtype, meta=part)
 
     batches = streaming.in_batches("Finding each pixel's minimum", [blocks.lazy(rate)], lowest)

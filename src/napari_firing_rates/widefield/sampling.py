@@ -14,15 +14,28 @@ SAMPLE_FRAMES = 2000
 SAMPLE_SIZE = 200_000  # frames × pixels, to choose λ from
 CHECK_SIZE = 8000  # the same, only to check the input
 
-_CANDIDATES = 16  # pixels looked at for each one wanted, since many may be masked or dark
-_CHECKED_TRACES = 32
+# Pixels are looked at on a grid.
+_CANDIDATES = 16  # for each one wanted, since many may be masked or dark
+_FINER = 4  # times as dense along each axis at a second try: a small mask can slip through a grid
 
+# Which pixels have signal
 _LAGS = 4  # frames. Calcium outlasts them, and noise does not.
 _SURE = 4.5  # standard errors. Hardly one in 100,000 pixels of noise gets this far.
+_BRIGHT = 75  # percentile, among the pixels with signal, that stands for a bright one
 _FAINT = 0.1  # of a bright pixel's share of signal. Light scattered around the brain has less.
-_SHARED = 0.05  # of the noise's variance. A corrected movie has up to 0.5.
+
+# Which pixels are saturated
+_STRAIGHT = 1e-3  # of a pixel's mean bend: three frames that bend less lie on a line
 _CLIPPED = 0.02  # of the frames. A few clipped peaks do not move λ.
 _ONE_SIDED = 4  # times as many falls as rises. Rises off a ceiling come only from coincidences.
+
+# Whether neighbouring frames share noise
+_SHARED = 0.05  # of the noise's variance. A corrected movie has up to 0.5.
+_LEAST_GAMMA = 1e-3  # to divide by
+
+# Whether the decay is far slower than τ
+_CHECKED_TRACES = 32
+_CHECKED_DECAYS = 50  # τ. A shorter stretch may hold no fall of the rate, and so show no decay.
 
 
 def middle_stretch(frames: int) -> slice:
@@ -38,20 +51,22 @@ def sample_pixels(data: Frames, skipped: np.ndarray, size: int = SAMPLE_SIZE) ->
     wanted = size // len(stretch)
     sparseness = math.prod(data.shape[1:]) / (_CANDIDATES * wanted)
     step = max(1, int(sparseness ** (1 / max(data.ndim - 1, 1))))
-    for spacing in dict.fromkeys([step, max(1, step // 4)]):  # a small mask can slip through a grid
+    for spacing in dict.fromkeys([step, max(1, step // _FINER)]):
         y = _on_a_grid(stretch, spacing)
         y[skipped[frames]] = np.nan
         y = y[:, _changes(y)]
         if y.size:
             y = y[:, _preferred(~_is_saturated(y))]
             y = y[:, _preferred(_has_signal(y))]
-            return y[:, np.linspace(0, y.shape[1] - 1, min(y.shape[1], wanted)).astype(int)]
+            evenly_spread = np.linspace(0, y.shape[1] - 1, min(y.shape[1], wanted))
+            return y[:, evenly_spread.astype(int)]
     return y
 
 
 def _on_a_grid(stretch: Frames, spacing: int) -> np.ndarray:
     """(time, pixel) for every so many pixels along each axis, with NaN for what is missing."""
-    picked = stretch[(slice(None), *[slice(None, None, spacing)] * (stretch.ndim - 1))]
+    grid = [slice(None, None, spacing)] * (stretch.ndim - 1)
+    picked = stretch[(slice(None), *grid)]
     if isinstance(picked, da.Array):
         copies = picked.map_blocks(np.copy, meta=picked)  # a view would keep its whole block alive
         (picked,) = compute("Sampling pixels", copies)
@@ -62,7 +77,9 @@ def _on_a_grid(stretch: Frames, spacing: int) -> np.ndarray:
 
 def _preferred(chosen: np.ndarray) -> np.ndarray:
     """The chosen pixels, or all of them if none is."""
-    return chosen if chosen.any() else ~chosen
+    if chosen.any():
+        return chosen
+    return np.ones(len(chosen), bool)
 
 
 def _changes(y: np.ndarray) -> np.ndarray:
@@ -79,7 +96,7 @@ def _is_saturated(y: np.ndarray) -> np.ndarray:
     """
     bend = np.diff(y, 2, axis=0)
     usual_bend = np.nansum(np.abs(bend), axis=0) / len(bend)
-    straight = np.abs(bend) < 1e-3 * usual_bend
+    straight = np.abs(bend) < _STRAIGHT * usual_bend
     leaves = straight[:-1] & ~straight[1:]
     downwards = np.sum(leaves & (bend[1:] < 0), axis=0)
     upwards = np.sum(leaves & (bend[1:] > 0), axis=0)
@@ -97,7 +114,7 @@ def _has_signal(y: np.ndarray) -> np.ndarray:
     sure = share > _SURE * standard_error
     if not sure.any():
         return sure
-    return sure & (share > _FAINT * np.percentile(share[sure], 75))
+    return sure & (share > _FAINT * np.percentile(share[sure], _BRIGHT))
 
 
 def shares_noise(sample: np.ndarray, gamma: float) -> bool:
@@ -109,7 +126,7 @@ def shares_noise(sample: np.ndarray, gamma: float) -> bool:
     if not sample.size:
         return False
     lag0, lag1, lag2, lag3 = _autocovariances(sample, range(4))
-    excess = lag1 - lag2 - (lag2 - lag3) / max(gamma, 1e-3)
+    excess = lag1 - lag2 - (lag2 - lag3) / max(gamma, _LEAST_GAMMA)
     return bool(np.median(excess / (lag0 - lag1)) > _SHARED)
 
 
@@ -122,8 +139,7 @@ def _autocovariances(y: np.ndarray, lags: range) -> list[np.ndarray]:
 def check_sample(sample: np.ndarray, tau: float, frame_rate: float) -> None:
     """Warn if the sample is not ΔF/F, or decays far more slowly than τ."""
     sanity.check_scale(sample)
-    # A short stretch may hold no fall of the rate at all, and then shows nothing of the decay.
-    if len(sample) <= 50 * tau * frame_rate:
+    if len(sample) <= _CHECKED_DECAYS * tau * frame_rate:
         return
     traces = sample.T[:: 1 + sample.shape[1] // _CHECKED_TRACES]
     slow = [sanity.decays_slowly(trace, tau * frame_rate) for trace in traces]

@@ -35,13 +35,16 @@ def solve(data: da.Array, solver: Solver, outputs: int, skipped: np.ndarray) -> 
     skips = [skipped[start:stop] for start, stop in segments]
 
     def pieces(i: int) -> list[object]:
+        """The lazy blocks of a segment."""
         start, stop = segments[i]
         return list(movie[start:stop].to_delayed().ravel())
 
     def backwards(i: int, cost: np.ndarray) -> object:
+        """The lazy cost of a segment's first frame, from that of the frame after it."""
         return dask.delayed(partial(_cost_before, skips[i], solver), pure=False)(pieces(i), cost)
 
     def forwards(i: int, state: np.ndarray) -> object:
+        """The lazy state of a segment's last frame, from that of the frame before it."""
         task = dask.delayed(partial(_state_after, skips[i], solver), pure=False)
         return task(pieces(i), costs.blocks[i], state)
 
@@ -73,6 +76,7 @@ def _sweep(
     layout = da.empty((len(order) * terms, *state.shape[1:]), chunks=state.shape, dtype=float)
 
     def fill(target: np.ndarray, state: np.ndarray) -> None:
+        """Cross one segment after another, and write down what enters each."""
         for done, i in enumerate(order):
             target[i * terms : (i + 1) * terms] = state
             if done < len(order) - 1:

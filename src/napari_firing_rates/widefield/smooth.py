@@ -15,6 +15,8 @@ minimise U, and each later rate follows from the frame before.
 
 The quadratic part depends only on which frames are missing, so pixels that lack the same frames
 share it. `eliminate` and `roll_out` keep one for each pixel, and can work a stretch at a time.
+
+The innermost loops make their choices within expressions, which the compiler can vectorise.
 """
 
 from typing import NamedTuple
@@ -24,12 +26,16 @@ import numpy as np
 
 COST_TERMS = 5  # the fields of `Cost`
 STATE_TERMS = 2  # x and r
+FEWEST_VALUES = 3  # of a pixel that is solved: one change of rate takes three frames
+
+_TOLERANCE = 1e-7  # what is left of a frame's influence at the far side of a halo
+_SPARE_HALO = 8  # frames that are added to the halo of that tolerance
+
+_LEAST_PENALTY = 1e-9  # with none at all, nothing would determine a missing frame
+_TINY_PENALTY = 1e-30  # nor the first frame's rate, for which less is enough
 
 _LANES = 2048  # pixels that share their cost's quadratic part, solved side by side
 _OWN_LANES = 32  # the same for pixels that have their own, which take ten times the memory
-_TOLERANCE = 1e-7  # what is left of a frame's influence at the far side of a halo
-_LEAST_PENALTY = 1e-9  # with none at all, nothing would determine a missing frame
-_TINY_PENALTY = 1e-30  # nor the first frame's rate, for which less is enough
 
 # Such pixels have one record a frame in a flat array, with `_OWN_LANES` values of each term of U,
 # and of the data. Offsets that are constants let the compiler vectorise across the pixels.
@@ -66,7 +72,8 @@ def halo(gamma: float, penalty: float) -> int:
     k = np.array([1, -(1 + gamma), gamma])
     roots = np.roots(penalty * np.convolve(k, k[::-1]) + [0, 0, 1, 0, 0])
     decay = np.sort(np.abs(roots))[1]
-    return 8 + int(np.log(_TOLERANCE) / np.log(np.clip(decay, 1e-9, 1 - 1e-9)))
+    decay = np.clip(decay, 1e-9, 1 - 1e-9)  # so that its logarithm is finite, and not 0
+    return _SPARE_HALO + int(np.log(_TOLERANCE) / np.log(decay))
 
 
 def solve(
@@ -89,24 +96,28 @@ def solve(
     known = _has_a_value(y)
     if skipped is not None:
         known &= ~skipped
-    if known.sum() < 3:
-        for out in (rate, fit):
-            if out is not None:
-                out[...] = np.nan
+    outs = [out for out in (rate, fit) if out is not None]
+    if known.sum() < FEWEST_VALUES:
+        for out in outs:
+            out[...] = np.nan
         return
-    penalty = max(penalty, _TINY_PENALTY if known.all() else _LEAST_PENALTY)
+    penalty = max(penalty, _TINY_PENALTY)
+    if not known.all():
+        penalty = max(penalty, _LEAST_PENALTY)
     seen = _solve_alike(y, known, gamma, penalty, frame_rate, first, rate, fit)
     wanted = slice(first, first + len(rate))
-    unsolved = ~known if blank else np.arange(len(y)) < np.argmax(known)
-    for out in (rate, fit):
-        if out is not None:
-            out[unsolved[wanted]] = np.nan
+    unsolved = ~known
+    if not blank:
+        unsolved = np.arange(len(y)) < np.argmax(known)
+    for out in outs:
+        out[unsolved[wanted]] = np.nan
 
+    # Pixels with gaps of their own are solved again.
     gappy = np.flatnonzero((seen > 0) & (seen < known.sum()))
     for start in range(0, len(gappy), 2 * _OWN_LANES):
         pixels = gappy[start : start + 2 * _OWN_LANES]
         own = np.where(known[:, None], y[:, pixels], np.nan).astype(float, order="C")
-        own[:, seen[pixels] < 3] = np.nan
+        own[:, seen[pixels] < FEWEST_VALUES] = np.nan
         cost = np.zeros((COST_TERMS, len(pixels)))
         state = np.full((STATE_TERMS, len(pixels)), np.nan)
         solved = np.empty((2, *own.shape))
@@ -191,7 +202,10 @@ def _solve_alike(
     steps = np.zeros((frames, 3))  # each frame's `Step`, for a drive of x-term + r-term = 1
     cost = Cost(0.0, 0.0, 0.0, 0.0, 0.0)
     for t in range(frames - 1, start - 1, -1):
-        cost = _one_frame_earlier(cost, 0.0 if known[t] else np.nan, gamma, penalty)
+        value = np.nan
+        if known[t]:
+            value = 0.0  # The quadratic part is the same for any value.
+        cost = _one_frame_earlier(cost, value, gamma, penalty)
         if t > start:
             steps[t] = _best_step(Cost(cost.xx, cost.xr, cost.rr, 1.0, 0.0), gamma, penalty)
 
@@ -204,10 +218,12 @@ def _solve_alike(
         r_term = np.zeros(width)
         nothing = np.zeros(width, y.dtype)
         for t in range(frames - 1, start, -1):
-            row = _row(y, t, left, right) if known[t] else nothing
-            drive = (
-                _row(rate, t - first, left, right) if first <= t < last else margin[min(t, first)]
-            )
+            row = nothing
+            if known[t]:
+                row = _row(y, t, left, right)
+            drive = margin[min(t, first)]
+            if first <= t < last:
+                drive = _row(rate, t - first, left, right)
             keep, pull, gain = steps[t]
             for p in range(width):
                 with_frame = x_term[p] + row[p]
@@ -225,7 +241,9 @@ def _solve_alike(
             seen[left:right] = _count_values(y, known, left, right)
 
         for t in range(start, last):
-            out = _row(rate, t - first, left, right) if t >= first else margin[t]
+            out = margin[min(t, first)]
+            if t >= first:
+                out = _row(rate, t - first, left, right)
             keep, pull, _ = steps[t]
             if t == start:
                 out[:width] = frame_rate * r

@@ -24,7 +24,10 @@ def plan_of(result: xr.Dataset) -> Plan | None:
     """The plan of a lazy or stored result, unless its rate has been changed since."""
     made_as, plan = result.encoding.get("plan", (None, None))
     name = getattr(result.rate.data, "name", "")
-    return plan if result.encoding.get("stored_from", {}).get(name, name) == made_as else None
+    name_before_storing = result.encoding.get("stored_from", {}).get(name, name)
+    if name_before_storing != made_as:
+        return None
+    return plan
 
 
 def region_trace(result: xr.Dataset, region: npt.ArrayLike | RoiSet) -> xr.Dataset:
@@ -38,7 +41,9 @@ def region_trace(result: xr.Dataset, region: npt.ArrayLike | RoiSet) -> xr.Datas
     shape = (movie.shape[1], movie.shape[2])
     inside = as_roiset(region, shape, "region").labels() > 0
     plan = plan_of(result)
-    reach = plan.pooled.reach if plan and plan.pooled else 0
+    reach = 0
+    if plan and plan.pooled:
+        reach = plan.pooled.reach
     rows, columns = (
         slice(max(used.min() - reach, 0), used.max() + reach + 1) for used in np.nonzero(inside)
     )
@@ -62,6 +67,7 @@ def _means(boxes: list[blocks.Frames], inside: np.ndarray) -> np.ndarray:
 
 
 def _mean(frames: slice, block: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The mean of one block's known values ``inside``, for each frame and box."""
     values = block[..., inside]
     with np.errstate(invalid="ignore"):
         return np.nansum(values, axis=-1, dtype=float) / np.isfinite(values).sum(axis=-1)

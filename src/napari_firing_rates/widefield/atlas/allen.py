@@ -68,6 +68,8 @@ def _cortical_areas(structures: Iterable[Mapping[str, Any]]) -> dict[int, str]:
     for own_id, structure in by_id.items():
         path = [by_id[each] for each in structure["structure_id_path"] if each in by_id]
         if any(ancestor["acronym"] == _CORTEX for ancestor in path[:-1]):
-            is_layer = "layer" in structure["name"].casefold()
-            areas[own_id] = (path[-2] if is_layer else structure)["acronym"]
+            area = structure
+            if "layer" in structure["name"].casefold():
+                area = path[-2]
+            areas[own_id] = area["acronym"]
     return areas

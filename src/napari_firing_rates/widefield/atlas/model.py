@@ -27,18 +27,24 @@ class Alignment(NamedTuple):
     @classmethod
     def fitted(cls, on_atlas: np.ndarray, on_recording: np.ndarray, mirrored: bool) -> "Alignment":
         """The one that takes these places nearest to those, by least squares."""
-        sources = on_atlas.conj() if mirrored else on_atlas
-        factor, shift = np.polyfit(sources, on_recording, 1)
+        factor, shift = np.polyfit(_as_seen(on_atlas, mirrored), on_recording, 1)
         return cls(complex(factor), complex(shift), mirrored)
 
     def to_recording(self, places: np.ndarray) -> np.ndarray:
         """Where places of the atlas lie on the recording."""
-        return self.factor * (places.conj() if self.mirrored else places) + self.shift
+        return self.factor * _as_seen(places, self.mirrored) + self.shift
 
     def to_atlas(self, places: np.ndarray) -> np.ndarray:
         """Where places of the recording lie on the atlas."""
         unturned = (places - self.shift) / self.factor
-        return unturned.conj() if self.mirrored else unturned
+        return _as_seen(unturned, self.mirrored)
+
+
+def _as_seen(places: np.ndarray, mirrored: bool) -> np.ndarray:
+    """The places, or their mirror image."""
+    if mirrored:
+        return places.conj()
+    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,9 @@ class Atlas:
 
     def settings(self) -> dict[str, object]:
         """What a result notes of the atlas, as attributes."""
-        points = self.points or {}
+        points: Points = {}
+        if self.points is not None:
+            points = self.points
         return {
             "atlas": self.source,
             "landmarks": list(points),
@@ -131,10 +139,10 @@ def align_atlas(atlas: Atlas, points: Points, *, mirrored: bool = False) -> Atla
     check_atlas(atlas)
     points = checked_points(points, "points")
     if unknown := [name for name in points if name not in atlas.landmarks]:
-        raise InputError(
-            f"The atlas has no landmark {listed(unknown)}. It has: "
-            f"{listed(atlas.landmarks) or 'none, so give read_atlas a table of landmarks'}."
-        )
+        own = "none, so give read_atlas a table of landmarks"
+        if atlas.landmarks:
+            own = listed(atlas.landmarks)
+        raise InputError(f"The atlas has no landmark {listed(unknown)}. It has: {own}.")
     on_atlas = _as_numbers([atlas.landmarks[name] for name in points])
     on_recording = _as_numbers(list(points.values()))
     if min(len(set(on_atlas)), len(set(on_recording))) < 2:
@@ -164,6 +172,7 @@ def checked_points(points: object, name: str) -> dict[str, tuple[float, float]]:
 
 
 def _as_numbers(places: list[tuple[float, float]]) -> np.ndarray:
+    """Each (y, x) as x + iy."""
     return np.array([complex(x, y) for y, x in places])
 
 
@@ -171,12 +180,16 @@ def _check_fit(alignment: Alignment, on_atlas: np.ndarray, on_recording: np.ndar
     """Warn if a landmark ends far from its place, and say if the other handedness fits."""
 
     def worst_miss(candidate: Alignment) -> float:
+        """The farthest that a landmark ends from its place, in the recording's pixels."""
         return float(np.abs(candidate.to_recording(on_atlas) - on_recording).max())
 
     allowed = _MISFIT * np.abs(on_recording - on_recording[:, None]).max()
     if worst_miss(alignment) > allowed:
         other = Alignment.fitted(on_atlas, on_recording, not alignment.mirrored)
-        remedy = "Check their order and places."
-        if worst_miss(other) <= allowed:
-            remedy = f"They do fit with mirrored turned {'on' if other.mirrored else 'off'}."
+        if worst_miss(other) > allowed:
+            remedy = "Check their order and places."
+        elif other.mirrored:
+            remedy = "They do fit with mirrored turned on."
+        else:
+            remedy = "They do fit with mirrored turned off."
         warn(f"The landmarks miss the atlas by up to {worst_miss(alignment):.3g} pixels. {remedy}")

@@ -77,19 +77,23 @@ def _names(areas: RoiSet, names: PathLike | Mapping[int, str] | None) -> list[st
     labels = [str(label) for label in areas.names]
     if names is None:
         return labels
-    given = names if isinstance(names, Mapping) else _table_of_names(read_table(existing(names)))
-    by_label = {str(label): str(name) for label, name in given.items() if name}
+    if not isinstance(names, Mapping):
+        names = _table_of_names(read_table(existing(names)))
+    by_label = {str(label): str(name) for label, name in names.items() if name}
     if unnamed := [label for label in labels if label not in by_label]:
         warn(f"names has no entry for the labels {listed(unnamed)}, so they go by their numbers.")
     plain = [by_label.get(label, label) for label in labels]
     uses = Counter(plain)
-    return [
-        name if uses[name] == 1 else f"{name} ({label})"
-        for name, label in zip(plain, labels, strict=True)
-    ]
+    distinct = []
+    for name, label in zip(plain, labels, strict=True):
+        if uses[name] > 1:
+            name = f"{name} ({label})"
+        distinct.append(name)
+    return distinct
 
 
 def _table_of_names(table: Table) -> dict[int, str]:
+    """Each label's name, from a table with a row for each."""
     labels = table.numbers(_column(table, _LABEL_COLUMNS, numeric=True))
     if np.any(labels != np.round(labels)) or len(set(labels)) < len(labels):
         raise InputError(f"{table.path} has a repeated or broken label. Give each row its own.")
@@ -98,8 +102,11 @@ def _table_of_names(table: Table) -> dict[int, str]:
 
 
 def _landmarks(landmarks: PathLike | Points | None) -> Points:
+    """The landmarks by name, from a table or as they were given."""
+    if landmarks is None:
+        return {}
     if not isinstance(landmarks, str | os.PathLike):
-        return checked_points({} if landmarks is None else landmarks, "landmarks")
+        return checked_points(landmarks, "landmarks")
     table = read_table(existing(landmarks))
     names = table.cells[:, _column(table, _NAME_COLUMNS, numeric=False)]
     if len(set(names)) < len(names):
@@ -115,9 +122,15 @@ def _column(table: Table, usual_names: tuple[str, ...], *, numeric: bool) -> int
     for name in usual_names:
         if name in by_name:
             return by_name[name]
-    if len(suitable) != 1:
-        raise InputError(
-            f"{table.path} has {len(suitable) or 'no'} columns of "
-            f"{'numbers' if numeric else 'text'}. Give it one that is headed {usual_names[0]}."
-        )
-    return suitable[0]
+    if len(suitable) == 1:
+        return suitable[0]
+    content = "text"
+    if numeric:
+        content = "numbers"
+    count = "no"
+    if suitable:
+        count = str(len(suitable))
+    raise InputError(
+        f"{table.path} has {count} columns of {content}. "
+        f"Give it one that is headed {usual_names[0]}."
+    )

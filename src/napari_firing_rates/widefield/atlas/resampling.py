@@ -52,7 +52,9 @@ def to_atlas(maps: xr.Dataset, atlas: Atlas) -> xr.Dataset:
         if not {"y", "x"} <= set(variable.dims):
             continue
         images = variable.transpose(..., "y", "x")
-        order = 0 if variable.attrs.get("colours") == "cyclic" else 1  # Angles do not average.
+        order = 1  # linear interpolation
+        if variable.attrs.get("colours") == "cyclic":
+            order = 0  # the nearest pixel, since angles do not average
         stack = images.values.reshape(-1, *images.shape[-2:])
         values = np.array([_resampled(image, positions, order) for image in stack])
         if name == "field_sign" and alignment.mirrored:
@@ -75,7 +77,9 @@ def to_atlas(maps: xr.Dataset, atlas: Atlas) -> xr.Dataset:
 def _positions(places: np.ndarray, centres: xr.DataArray) -> np.ndarray:
     """Places in the recording's pixels, as positions along an axis of the maps."""
     first = float(centres[0])
-    step = float(centres[1]) - first if len(centres) > 1 else 1.0
+    step = 1.0
+    if len(centres) > 1:
+        step = float(centres[1]) - first
     return (places - first) / step
 
 
@@ -83,6 +87,7 @@ def _resampled(image: np.ndarray, positions: np.ndarray, order: int) -> np.ndarr
     """The image at these positions, from the pixels that have a value; NaN outside those."""
 
     def at_positions(values: np.ndarray, order: int) -> np.ndarray:
+        """The values interpolated there, with 0 beyond their edges."""
         return ndimage.map_coordinates(values, positions, float, order=order, mode="grid-constant")
 
     known = np.isfinite(image)

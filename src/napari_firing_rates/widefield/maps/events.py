@@ -67,9 +67,9 @@ def event_response(
     samples = _samples_around(_onsets(events), lags, rate["time"].values, frame_rate)
 
     response = _average(rate.data, samples)
-    baseline = response[:lead]
+    ahead = response[:lead]
     with np.errstate(invalid="ignore"):
-        response -= np.nansum(baseline, axis=0) / np.isfinite(baseline).sum(axis=0)
+        response -= np.nansum(ahead, axis=0) / np.isfinite(ahead).sum(axis=0)
     amplitude = np.fmax.reduce(response[lead:], axis=0)
     frames_to_half = np.argmax(response[lead:] >= amplitude / 2, axis=0)
     latency = np.where(amplitude > 0, frames_to_half / frame_rate, np.nan)
@@ -92,8 +92,9 @@ def _whole_frames(seconds: float, frame_rate: float) -> int:
 def _onsets(events: npt.ArrayLike | pd.DataFrame) -> np.ndarray:
     """The events' times, in order."""
     try:
-        times = events["onset"] if isinstance(events, pd.DataFrame) else events
-        onsets = np.sort(np.ravel(np.asarray(times, float)))
+        if isinstance(events, pd.DataFrame):
+            events = events["onset"]
+        onsets = np.sort(np.ravel(np.asarray(events, float)))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             "events holds no times. Give seconds, or a table with a column onset."

@@ -60,7 +60,9 @@ def region_rates(result: xr.Dataset, regions: npt.ArrayLike | Atlas) -> xr.Datas
     origin = {dim: result[dim][0].item() for dim in ("y", "x") if dim in result.coords}
     variables = {"rate": rate, "correlation": correlation}
     regional = xr.Dataset(variables, origin, result_attrs(result, "regions", **settings))
-    return with_warnings(regional, list(regions.warnings) if isinstance(regions, Atlas) else [])
+    if isinstance(regions, Atlas):
+        return with_warnings(regional, list(regions.warnings))
+    return regional
 
 
 def _area_traces(movie: xr.DataArray, atlas: Atlas) -> xr.DataArray:
@@ -70,10 +72,10 @@ def _area_traces(movie: xr.DataArray, atlas: Atlas) -> xr.DataArray:
     has_rate = np.isfinite(traces.values)
     if not has_rate.any():
         raise InputError("No area of the atlas has a rate. Check the landmarks and the mask.")
-    live = np.isfinite(movie[has_rate.sum(axis=1).argmax()].values).ravel()
+    fullest_frame = movie[has_rate.sum(axis=1).argmax()]
+    live = np.isfinite(fullest_frame.values).ravel()
     pixels = np.array([live[own].sum() for own in rois.pixels])
-    steps = [np.ptp(movie[dim].values[:2]) or 1 for dim in ("y", "x")]
-    atlas_pixels_each = np.prod(steps) / abs(atlas.aligned().factor) ** 2
+    atlas_pixels_each = _pixel_area(movie) / abs(atlas.aligned().factor) ** 2
     labels = [atlas.names.index(str(name)) + 1 for name in rois.names]
     coverage = pixels * atlas_pixels_each / np.bincount(atlas.labels.ravel())[labels]
     traces = traces.assign_coords(coverage=("roi", coverage.clip(max=1)))
@@ -81,9 +83,19 @@ def _area_traces(movie: xr.DataArray, atlas: Atlas) -> xr.DataArray:
 
     if absent := [name for name in atlas.names if name not in traces["roi"].values]:
         warn(f"These areas lie outside the movie or its mask, and are left out: {listed(absent)}.")
-    if len(partly := traces["roi"].values[traces["coverage"].values < _MOST]):
+    partly = traces["roi"].values[traces["coverage"].values < _MOST]
+    if len(partly):
         warn(f"Under half of these areas is in view, as their coverage shows: {listed(partly)}.")
     return traces
+
+
+def _pixel_area(movie: xr.DataArray) -> float:
+    """How many of the recording's pixels one of the movie's covers, after any binning."""
+    area = 1.0
+    for dim in ("y", "x"):
+        if movie.sizes[dim] > 1:
+            area *= np.ptp(movie[dim].values[:2])
+    return area
 
 
 def _correlations(traces: np.ndarray) -> np.ndarray:

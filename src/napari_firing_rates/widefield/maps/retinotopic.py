@@ -28,12 +28,15 @@ from .common import RATE, Map, frames_between, maps_result, rate_of
 _DIRECTIONS = {0: "right", 90: "up", 180: "left", 270: "down"}  # by angle, as in a unit circle
 _AXES = {"azimuth": ("right", "left"), "elevation": ("up", "down")}  # forward, then backward
 _WHOLE_SWEEP = 0.9  # of its frames. With fewer, a sweep would favour some places.
+_MOMENTS = 100  # of a sweep, at which that is tried
 _EARLIEST = -0.1  # of a sweep. δ is known but for half a sweep, and only noise makes it negative.
 
 
 class _Sweeps(NamedTuple):
-    onsets: np.ndarray
-    durations: np.ndarray
+    """The columns of a table of sweeps."""
+
+    onsets: np.ndarray  # s
+    durations: np.ndarray  # s
     directions: np.ndarray  # "right", "left", "up" or "down"
 
 
@@ -116,6 +119,7 @@ def retinotopy(
 
 
 def _extent(name: str, ends: tuple[float, float]) -> tuple[float, float]:
+    """The two ends of a sweep as plain numbers, or an error."""
     if np.shape(ends) != (2,) or ends[0] == ends[1]:
         raise InputError(f"{name} is {ends!r}. Give the two ends of a sweep, in degrees.")
     start, stop = ends
@@ -124,8 +128,12 @@ def _extent(name: str, ends: tuple[float, float]) -> tuple[float, float]:
 
 def _read(table: pd.DataFrame) -> _Sweeps:
     """The table's rows, without those that are blank."""
-    columns = set(table.columns) if isinstance(table, pd.DataFrame) else set()
-    column = "direction" if "direction" in columns else "value"
+    columns = set()
+    if isinstance(table, pd.DataFrame):
+        columns = set(table.columns)
+    column = "value"
+    if "direction" in columns:
+        column = "direction"
     if not {"onset", "duration", column} <= columns:
         raise InputError(
             "sweeps is not a table of sweeps. Give a row for each, with the columns onset, "
@@ -155,7 +163,7 @@ def _direction(value: object) -> str:
 
 def _recorded(sweeps: _Sweeps, rate: xr.DataArray) -> _Sweeps:
     """The sweeps that the movie covers. The others are counted in a warning."""
-    moments = sweeps.onsets[:, None] + sweeps.durations[:, None] * np.arange(100) / 100
+    moments = sweeps.onsets[:, None] + sweeps.durations[:, None] * np.arange(_MOMENTS) / _MOMENTS
     frame_rate = clock.required_frame_rate(rate, "result")
     samples = clock.samples_at(moments, rate["time"].values, frame_rate)
     whole = np.mean(samples >= 0, axis=1) >= _WHOLE_SWEEP
@@ -172,8 +180,11 @@ def _paired_axes(sweeps: _Sweeps) -> list[str]:
     present = set(sweeps.directions)
     axes = [axis for axis, ways in _AXES.items() if present.issuperset(ways)]
     if not axes:
+        ways = "nowhere"
+        if present:
+            ways = listed(sorted(present))
         raise InputError(
-            f"The recorded sweeps go: {listed(sorted(present)) or 'nowhere'}. Give sweeps both "
+            f"The recorded sweeps go: {ways}. Give sweeps both "
             "right and left, or both up and down, with onsets in seconds within the movie."
         )
     for way in sorted(present.difference(*(_AXES[axis] for axis in axes))):

@@ -20,17 +20,29 @@ from scipy import linalg, ndimage
 from ...core.chunked import blocks, streaming
 from ...core.chunked.blocks import Frames
 from ...core.feedback import progress
+from ..smooth import FEWEST_VALUES
 
+# How many patterns are learned
 MOST_COMPONENTS = 128
-SKETCH_BYTES = 2**28
-FEWEST_ROWS = 128  # of the sketch, however large the frames
-MOST_ROWS = 512
+_ROWS_A_PATTERN = 2  # of the sketch, at least: the other rows measure its noise
+FEWEST_PIXELS = 4  # for each pattern
 
-_FINDING_BLUR = 1.5  # pixels: a source with σ = 2 keeps 64% of its energy, and the noise 4%
-_BAND_WIDTHS = (1.0, 2.0, 4.0)  # pixels: the blurs that part a pattern into fine and coarse detail
-_NOISE_MARGIN = 1.5  # Detail must exceed the noise's variance by this factor for any to be kept.
+# The size of the sketch
+SKETCH_BYTES = 2**28
+FEWEST_ROWS = 128  # however large the frames
+MOST_ROWS = 512
 _SHORTEST_ROW = 4  # frames, of which up to three in a row may be hidden
 _SHORTEST_BLOCK = 8  # frames, so that a block's sums are no larger than it is
+
+# Finding the patterns, and cleaning them
+_FINDING_BLUR = 1.5  # pixels: a source with σ = 2 keeps 64% of its energy, and the noise 4%
+_BAND_WIDTHS = (1.0, 2.0, 4.0)  # pixels: the blurs that part a pattern into fine and coarse detail
+_BAND_AREAS = (7, 11, 19)  # pixels a side, over which each band's energy is averaged
+_NOISE_AREA = 3  # the same for the noise
+_NOISE_MARGIN = 1.5  # Detail must exceed the noise's variance by this factor for any to be kept.
+BLUR_REACH = 3.0  # widths, beyond which a blur is cut off
+
+_RIDGE = 1e-3  # so that a pattern can be solved for in a frame that lacks all of its pixels
 
 
 class Patterns(NamedTuple):
@@ -59,7 +71,9 @@ class _Sums(NamedTuple):
 def learn_patterns(movie: Frames, skipped: np.ndarray, hidden: np.ndarray, burst: int) -> Patterns:
     """The patterns of a (time, y, x) movie, learned without its ``hidden`` frames.
 
-    ``burst`` is the number of frames over which the signal hardly changes.
+    ``burst`` is the number of frames over which the signal hardly changes. A pixel's noise is the
+    root mean square of its steps, not the median of `core.noise`, which cannot be added up a block
+    at a time.
     """
     frames, *shape = movie.shape
     rows = np.clip(SKETCH_BYTES // (4 * math.prod(shape)), FEWEST_ROWS, MOST_ROWS)
@@ -73,6 +87,7 @@ def learn_patterns(movie: Frames, skipped: np.ndarray, hidden: np.ndarray, burst
         movie = blocks.gather(blocks.whole_frames(movie), blocks.spans(frames, _SHORTEST_BLOCK))
     sketch = np.zeros((row_of[-1] + 1, math.prod(shape)), np.float32)
     pixels = np.zeros((4, math.prod(shape)))
+    count, total, step_count, squared_steps = pixels
     has_values = []
     previous = np.full(math.prod(shape), np.nan, np.float32)  # the frame before the block
     for sums in streaming.each_block("Finding patterns", movie, _sum_block, row_of, signs, skipped):
@@ -80,13 +95,12 @@ def learn_patterns(movie: Frames, skipped: np.ndarray, hidden: np.ndarray, burst
         pixels += sums.pixels
         has_values.append(sums.has_values)
         first, last = sums.ends
-        _add_step(previous, first, pixels[2], pixels[3])
+        _add_step(previous, first, step_count, squared_steps)
         previous = last
     known = np.concatenate(has_values)
 
-    count, total, step_count, squared_steps = pixels
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean = np.where(count >= 3, total / count, np.nan)
+        mean = np.where(count >= FEWEST_VALUES, total / count, np.nan)
         noise = np.sqrt(squared_steps / step_count / 2)  # a step holds two frames' noise
         weight = np.where(np.isfinite(mean) & (noise > 0), 1 / noise, 0)
     seen_share = np.maximum(count, 1) / max(known.sum(), 1)
@@ -150,17 +164,22 @@ def _add_step(
 
 
 def _patterns_of(sketch: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Orthonormal, denoised patterns of the sketch, the strongest first, on the ``live`` pixels."""
+    """Orthonormal, denoised patterns of the sketch, the strongest first, on the ``live`` pixels.
+
+    The sketch's rows are no trace, so their noise is not from steps as in `core.noise`: it is what
+    the patterns leave of them.
+    """
     rows = len(sketch)
-    wanted = max(1, min(MOST_COMPONENTS, rows // 2, live.sum() // 4))
+    wanted = max(1, min(MOST_COMPONENTS, rows // _ROWS_A_PATTERN, live.sum() // FEWEST_PIXELS))
     blurred = np.array([_blurred_and_halved(row) for row in sketch]).reshape(rows, -1)
     _, mixtures = np.linalg.eigh((blurred @ blurred.T).astype(float))
     flat = sketch.reshape(rows, -1)
     patterns = mixtures[:, ::-1][:, :wanted].T.astype(np.float32) @ flat
 
-    # What no pattern explains is noise, and every pattern has as much of it as one row does.
+    # Every pattern has as much noise as one row does.
     unexplained = np.einsum("rp,rp->p", flat, flat) - np.einsum("kp,kp->p", patterns, patterns)
-    noise = ndimage.uniform_filter(unexplained.reshape(live.shape).clip(0) / (rows - wanted), 3)
+    noise = unexplained.reshape(live.shape).clip(0) / (rows - wanted)
+    noise = ndimage.uniform_filter(noise, _NOISE_AREA)
     shares = _noise_in_bands()
     for k, pattern in enumerate(patterns):
         progress("Cleaning patterns", k / wanted)
@@ -171,20 +190,20 @@ def _patterns_of(sketch: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 def _blurred_and_halved(image: np.ndarray) -> np.ndarray:
     """A blurred image needs only every second row and column."""
-    narrow = ndimage.gaussian_filter1d(image, _FINDING_BLUR, axis=1, truncate=3)[:, ::2]
-    return ndimage.gaussian_filter1d(narrow, _FINDING_BLUR, axis=0, truncate=3)[::2]
+    narrow = ndimage.gaussian_filter1d(image, _FINDING_BLUR, axis=1, truncate=BLUR_REACH)[:, ::2]
+    return ndimage.gaussian_filter1d(narrow, _FINDING_BLUR, axis=0, truncate=BLUR_REACH)[::2]
 
 
 def _bands(image: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """An image's detail from fine to coarse, and what remains. They add up to the image."""
-    blurs = [image, *(ndimage.gaussian_filter(image, width, truncate=3) for width in _BAND_WIDTHS)]
+    blurs = [image]
+    blurs += [ndimage.gaussian_filter(image, width, truncate=BLUR_REACH) for width in _BAND_WIDTHS]
     return [finer - coarser for finer, coarser in itertools.pairwise(blurs)], blurs[-1]
 
 
 def _noise_in_bands() -> list[float]:
     """The share of white noise's variance that each band of detail holds."""
-    impulse = np.zeros((65, 65))
-    impulse[32, 32] = 1
+    impulse = np.pad([[1.0]], round(2 * BLUR_REACH * max(_BAND_WIDTHS)))  # No blur nears its edge.
     details, _ = _bands(impulse)
     return [float(np.sum(detail**2)) for detail in details]
 
@@ -192,8 +211,8 @@ def _noise_in_bands() -> list[float]:
 def _denoised(pattern: np.ndarray, noise: np.ndarray, shares: list[float]) -> np.ndarray:
     """A local Wiener filter: each band of detail is kept where it stands out from the noise."""
     details, cleaned = _bands(pattern)
-    for detail, share, width in zip(details, shares, _BAND_WIDTHS, strict=True):
-        energy = ndimage.uniform_filter(detail * detail, round(4 * width + 3))
+    for detail, share, side in zip(details, shares, _BAND_AREAS, strict=True):
+        energy = ndimage.uniform_filter(detail * detail, side)
         kept = 1 - _NOISE_MARGIN * share * noise / np.maximum(energy, 1e-30)
         cleaned += detail * kept.clip(0)
     return cleaned
@@ -223,6 +242,6 @@ def _project(frames: slice, block: np.ndarray, learned: Patterns) -> np.ndarray:
             continue
         # On the pixels that this frame has, the patterns are no longer orthonormal.
         lost = patterns[:, missing[t]]
-        overlaps = (1 + 1e-3) * np.eye(len(patterns)) - lost @ lost.T
+        overlaps = (1 + _RIDGE) * np.eye(len(patterns)) - lost @ lost.T
         courses[t] = np.linalg.solve(overlaps, courses[t])
     return courses

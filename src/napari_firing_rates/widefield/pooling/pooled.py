@@ -12,8 +12,7 @@ from ...core.chunked import blocks
 from ...io.movies.svd import product
 from ..chunking import solve_each_trial
 from ..methods import Solver
-
-BLUR_REACH = 3.0  # widths, beyond which the blur is cut off
+from .components import BLUR_REACH
 
 
 class Leftover(NamedTuple):
@@ -39,7 +38,9 @@ class Pooled(NamedTuple):
     @property
     def reach(self) -> int:
         """How many pixels away a pixel's leftover still counts."""
-        return round(BLUR_REACH * self.leftover.width) if self.leftover else 0
+        if self.leftover is None:
+            return 0
+        return round(BLUR_REACH * self.leftover.width)
 
     def cropped(self, rows: slice, columns: slice) -> "Pooled":
         """The same for a box of the frame. It is right but within `reach` of a new edge."""
@@ -51,7 +52,7 @@ class Pooled(NamedTuple):
 
     def denoised(self, movie: da.Array) -> da.Array:
         """The movie with its pixels pooled, and nothing smoothed in time."""
-        patterns = self._painted(self.courses, 1.0, movie.dtype)
+        patterns = self._movie_of(self.courses, 1.0, movie.dtype)
         if self.leftover:
             return patterns + self._leftover_of(movie, self.leftover)
         return self._blanked(patterns, movie)
@@ -75,9 +76,9 @@ class Pooled(NamedTuple):
                 skipped=self.missing,
             )
         rates, fits = solved
-        outputs = [self._painted(rates, rate_of_mean, movie.dtype)]
+        outputs = [self._movie_of(rates, rate_of_mean, movie.dtype)]
         if with_fit:
-            outputs.append(self._painted(fits, 1.0, movie.dtype))
+            outputs.append(self._movie_of(fits, 1.0, movie.dtype))
         if not self.leftover:
             return [self._blanked(output, movie) for output in outputs]
 
@@ -90,7 +91,7 @@ class Pooled(NamedTuple):
         )
         return [output + leftover for output, leftover in zip(outputs, leftovers, strict=True)]
 
-    def _painted(self, courses: np.ndarray, of_mean: float, dtype: np.dtype) -> da.Array:
+    def _movie_of(self, courses: np.ndarray, of_mean: float, dtype: np.dtype) -> da.Array:
         """The lazy movie ``of_mean`` · mean + Σ course · image, with NaN in missing frames."""
         images = np.concatenate([self.images, self.mean[None]], dtype=blocks.float_type(dtype))
         steady = np.where(self.missing, np.nan, of_mean)
@@ -98,11 +99,13 @@ class Pooled(NamedTuple):
 
     def _blanked(self, output: da.Array, movie: da.Array) -> da.Array:
         """The output with NaN wherever the movie has no value."""
-        return da.where(da.isfinite(movie), output, np.nan) if self.ragged else output
+        if not self.ragged:  # The courses and the mean are NaN there already.
+            return output
+        return da.where(da.isfinite(movie), output, np.nan)
 
     def _leftover_of(self, movie: da.Array, leftover: Leftover) -> da.Array:
         """What the patterns leave of the movie, blurred and shrunk."""
-        rest = blocks.whole_frames(movie) - self._painted(self.courses, 1.0, movie.dtype)
+        rest = blocks.whole_frames(movie) - self._movie_of(self.courses, 1.0, movie.dtype)
         if leftover.width > 0:
             blur = partial(blurred, weight=self.weight, width=leftover.width)
             rest = rest.map_blocks(blur, meta=rest)
@@ -113,6 +116,7 @@ def blurred(block: np.ndarray, weight: np.ndarray, width: float) -> np.ndarray:
     """Each frame under a Gaussian blur, in which a pixel counts by 1 over its noise's variance."""
 
     def blur(image: np.ndarray) -> np.ndarray:
+        """The plain blur, with 0 beyond the edges."""
         return ndimage.gaussian_filter(image, width, mode="constant", truncate=BLUR_REACH)
 
     out = np.empty_like(block)

@@ -19,17 +19,21 @@ from ..methods import Solver
 from ..penalty import SMOOTH_CANDIDATES
 from ..sampling import middle_stretch
 from ..trials import FOLDS, in_each_trial, trial_groups
-from .components import learn_patterns, time_courses
-from .pooled import BLUR_REACH, Leftover, Pooled
+from .components import BLUR_REACH, learn_patterns, time_courses
+from .pooled import Leftover, Pooled
 
 FEWEST_FRAMES = 50  # leave ten held-out frames to judge by
 
+_BURST = 0.5  # decay times, over which the signal hardly changes
 _SURE = 4.0  # standard errors by which a prediction must beat none
 _NEARLY = 0.01  # as a share of the least error
-_LEFTOVER_WIDTHS = (0.0, 1.0, 2.0, 4.0)  # pixels
+
+# The leftover is judged on a few pixels of the brain.
 _LEFTOVER_PIXELS = 300
+_BRIGHT = 95  # percentile of the pixels' signal, against their noise, that stands for a bright one
+_FAINT = 0.1  # of a bright pixel's: one with less is not brain
+_LEFTOVER_WIDTHS = (0.0, 1.0, 2.0, 4.0)  # pixels
 _NEGLIGIBLE = 0.01  # of the patterns' variance of rate. Adding less would move r by under 0.005.
-_FAINT = 0.1  # of a bright pixel's signal, against its noise
 
 
 class _Prediction(NamedTuple):
@@ -62,7 +66,9 @@ class _Fold(NamedTuple):
     def each(cls, frames: int, shared_noise: bool) -> list["_Fold"]:
         """All folds. A neighbour that shares a frame's noise is hidden, or it gives that away."""
         steps = [(np.arange(frames) - first) % FOLDS for first in range(FOLDS)]
-        hidden_steps = [0, 1, FOLDS - 1] if shared_noise else [0]
+        hidden_steps = [0]
+        if shared_noise:
+            hidden_steps += [1, FOLDS - 1]
         return [cls(step == 0, np.isin(step, hidden_steps)) for step in steps]
 
 
@@ -75,8 +81,9 @@ def pool_pixels(
     """
     folds = _Fold.each(len(movie), shared_noise)
     test = folds[FOLDS // 2]
-    half_a_decay = max(1, round(0.5 / max(1 - gamma, 1e-6)))  # in frames
-    learned = learn_patterns(movie, skipped, test.hidden, half_a_decay)
+    loss = max(1 - gamma, 1e-6)  # of calcium in a frame, which is about 1 over the decay time
+    burst = max(1, round(_BURST / loss))
+    learned = learn_patterns(movie, skipped, test.hidden, burst)
     courses = time_courses(movie, skipped, learned)
 
     groups = trial_groups(trials, slice(0, len(movie)))
@@ -103,7 +110,8 @@ def pool_pixels(
         ragged=learned.ragged,
         leftover=None,
     )
-    if len(pixels := _brain_pixels(pooled)):
+    pixels = _brain_pixels(pooled)
+    if len(pixels):
         # A pixel with less noise than the brain's may be clipped, and must not rule its neighbours.
         pooled = pooled._replace(weight=np.minimum(weight, np.median(weight.flat[pixels])))
         leftover = _choose_leftover(movie, trials, pooled, pixels, test, gamma)
@@ -180,14 +188,16 @@ def _choose_leftover(
     for k, penalty in enumerate(pooled.penalties):
         course_rates[:, [k]] = _rates(pooled.courses[frames, [k]], groups, gamma, penalty)
     present = course_rates @ (images[:, pixels] * weight)
-    worthwhile = np.nansum(added**2) > _NEGLIGIBLE * np.nansum(present**2)
-    return best if worthwhile else None
+    if np.nansum(added**2) <= _NEGLIGIBLE * np.nansum(present**2):
+        return None
+    return best
 
 
 def _rates(y: np.ndarray, groups: list[np.ndarray], gamma: float, penalty: float) -> np.ndarray:
     """The smooth method's rate per frame."""
 
     def of_one_trial(values: np.ndarray) -> np.ndarray:
+        """The same for frames with no break between them."""
         rate = np.empty(values.shape)
         Solver("smooth", gamma, penalty)(np.ascontiguousarray(values), rate)
         return rate
@@ -202,7 +212,7 @@ def _brain_pixels(pooled: Pooled) -> np.ndarray:
         variances = np.nanvar(pooled.courses, axis=0)
         signal = np.einsum("k,kyx,kyx->yx", variances, pooled.images, pooled.images)
         signal_to_noise = (signal * pooled.weight**2).ravel()[live]
-        live = live[signal_to_noise >= _FAINT * np.percentile(signal_to_noise, 95)]
+        live = live[signal_to_noise >= _FAINT * np.percentile(signal_to_noise, _BRIGHT)]
     return np.random.default_rng(0).permutation(live)[:_LEFTOVER_PIXELS]
 
 

@@ -15,6 +15,8 @@ MOST_BINS = 400
 MOST_BYTES = 400 * 2**20  # 400 bins of 512 × 512. Larger frames get fewer bins.
 FEWEST_BINS = 50  # that MOST_BYTES may leave
 
+_NOISE_BLUR = 1  # pixels: the σ over which neighbouring pixels steady one another's noise
+
 
 class Condensed(NamedTuple):
     """One plane, in time bins."""
@@ -26,16 +28,22 @@ class Condensed(NamedTuple):
 
 
 def condense(frames: da.Array, usable: np.ndarray, stage: str) -> Condensed:
-    """Average the usable frames into bins, in one pass."""
+    """Average the usable frames into bins, in one pass.
+
+    A pixel's noise is the root mean square of the steps between bins, not the median step of
+    `core.noise`: the frames are not kept, and a pixel with few photons has a median step of 0.
+    """
     _, height, width = frames.shape
     affordable = max(MOST_BYTES // (4 * height * width), FEWEST_BINS)
     bin_count = min(int(usable.sum()), MOST_BINS, affordable)
-    bin_of_frame = np.where(usable, (np.cumsum(usable) - 1) * bin_count // usable.sum(), -1)
+    usable_before = np.cumsum(usable) - 1
+    bin_of_frame = np.where(usable, usable_before * bin_count // usable.sum(), -1)
     sums = np.zeros((bin_count, height * width), np.float32)
     counts = np.zeros(bin_count)
     lock = threading.Lock()
 
     def add(bins: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """Add one block to the sums. dask wants a block in return, and gets an empty one."""
         with lock:
             _add_frames(blocks.as_columns(block), bins, sums, counts)
         return np.zeros((1, 1, 1))
@@ -46,7 +54,7 @@ def condense(frames: da.Array, usable: np.ndarray, stage: str) -> Condensed:
     compute(stage, adding, in_process=True)
 
     mean, variance = (image.reshape(height, width) for image in _centre(sums, counts))
-    variance = smoothed(variance, variance > 0, sigma=1)  # steadied by the neighbouring pixels
+    variance = smoothed(variance, variance > 0, sigma=_NOISE_BLUR)
     noise = np.sqrt(np.where(variance > 0, variance, np.inf)).astype(np.float32)
     changes = sums.reshape(bin_count, height, width)
     changes /= noise
@@ -80,7 +88,7 @@ def _centre(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Each pixel's mean, and its variance in one frame, from the steps between bins.
 
     ``sums`` becomes the differences from the mean, times √count so that all bins are as noisy as
-    one frame. A missing value becomes 0.
+    one frame. A missing value becomes 0. Choices within an expression let the compiler vectorise.
     """
     pixels = sums.shape[1]
     mean = np.zeros(pixels)

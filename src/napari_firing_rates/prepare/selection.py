@@ -73,7 +73,9 @@ def select(
             "Pass a movie, and a smaller binning."
         )
     shape = (part.shape[-2], part.shape[-1])
-    keep = np.ones(shape, bool) if mask is None else as_roiset(mask, shape, "mask").labels() > 0
+    keep = np.ones(shape, bool)
+    if mask is not None:
+        keep = as_roiset(mask, shape, "mask").labels() > 0
     return _binned(part, keep, binning)
 
 
@@ -92,8 +94,11 @@ def _one_of(movie: xr.DataArray, dim: str, index: int | None) -> xr.DataArray:
 def _frame_range(movie: xr.DataArray, frames: Sequence[int | None]) -> xr.DataArray:
     """The frames from a start to a stop, either of which may be None."""
     if np.shape(frames) == (2,):  # type: ignore[arg-type]
-        start = frames[0] or 0
-        stop = len(movie) if frames[1] is None else frames[1]
+        start, stop = frames
+        if not start:
+            start = 0
+        if stop is None:
+            stop = len(movie)
         whole = isinstance(start, Integral) and isinstance(stop, Integral)
         if whole and 0 <= start < stop <= len(movie):
             part = movie[start:stop]
@@ -123,7 +128,9 @@ def _binned(movie: xr.DataArray, keep: np.ndarray, binning: int) -> xr.DataArray
     }
     for dim, size in zip(image_dims, shape, strict=True):
         old = movie[dim].values
-        spacing = old[1] - old[0] if len(old) > 1 else 1
+        spacing = 1
+        if len(old) > 1:
+            spacing = old[1] - old[0]
         coords[dim] = old[0] + spacing * (np.arange(size) * binning + (binning - 1) / 2)
     attrs = movie.attrs | {"binning": binning * movie.attrs.get("binning", 1)}
     return xr.DataArray(data, coords, movie.dims, attrs=attrs).rename(None)

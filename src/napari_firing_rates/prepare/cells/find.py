@@ -21,7 +21,7 @@ from ...core.units import Hertz, Pixels, Share
 from ..condensed import Condensed, condense
 from ..planes import is_volume, plane_or_volume, planes_of, usable_frames
 from ..sources import Source, find_sources
-from .anatomy import LEAST_SCORE, Candidate, Still, typical_diameter, visible_cells
+from .anatomy import LEAST_SCORE, SURENESS, Candidate, Still, typical_diameter, visible_cells
 from .network import load_weights
 
 SMALLEST_DIAMETER = 2.0  # pixels
@@ -29,7 +29,7 @@ _CLEAR = 0.9  # The diameter is trusted if a cell's look alone earns this score.
 _FEW_PIXELS = 5.0  # Narrower cells get a warning.
 
 # Where a source is as likely a cell body as not, and how quickly that changes. They were set on
-# movies painted from labelled fields, and on how the sources of real movies look.
+# movies made by painting known signals into labelled fields, and on the sources of real movies.
 _SMALL = (0.7, 0.05)  # diameters. Boutons and dendrites in cross-section are smaller.
 _LARGE = (1.8, 0.1)
 _RAGGED = (0.78, 0.03)  # roundness
@@ -39,8 +39,9 @@ _OUTLINE_BLUR = 0.1  # diameters: the σ that takes the noise off a footprint's 
 _OUTLINE_LEVEL = 0.45  # Just under half keeps the area.
 _SAME_CELL = 0.5  # Candidates are one cell if they share this much of the smaller.
 # Silence counts against a cell once fewer than this share of the clearest cells are silent, as a
-# cell that fires is also brighter. The odds then fall with the cube, down to a limit.
+# cell that fires is also brighter. The odds then fall with a power, down to a limit.
 _USUAL_SILENT_SHARE = 0.7
+_SILENCE_POWER = 3
 _LEAST_ODDS_KEPT = 0.25
 
 
@@ -97,10 +98,14 @@ def find_cells(
     clearest = 0.0
     for plane in planes_of(movie):
         condensed = condense(plane.frames, usable_frames(movie), "Averaging")
-        diameters.append(diameter or typical_diameter(_still(condensed), load_weights()))
-        seen = visible_cells(_still(condensed), diameters[-1], load_weights())
+        still = _still(condensed)
+        own_diameter = diameter
+        if own_diameter is None:
+            own_diameter = typical_diameter(still, load_weights())
+        diameters.append(own_diameter)
+        seen = visible_cells(still, own_diameter, load_weights())
         clearest = max([clearest, *(cell.score for cell in seen)])
-        cells = _with_activity(seen, condensed, diameters[-1], frame_rate)
+        cells = _with_activity(seen, condensed, own_diameter, frame_rate)
         found += [(cell, plane.number) for cell in cells]
         del condensed  # before the next plane's is made
     found.sort(key=lambda pair: -pair[0].score)
@@ -122,11 +127,14 @@ def find_cells(
             f"The cells are only about {diameter:g} pixels wide, which leaves little of their "
             "shape. Check the outlines."
         )
+    planes = None
+    if is_volume(movie):
+        planes = [plane for _, plane in kept]
     rois = RoiSet(
         (height, width),
         names=list(range(1, len(kept) + 1)),
         pixels=[cell.pixels for cell, _ in kept],
-        planes=[plane for _, plane in kept] if is_volume(movie) else None,
+        planes=planes,
         scores=[cell.score for cell, _ in kept],
     )
     return rois.masks().assign_attrs(diameter=diameter, min_score=min_score)
@@ -153,6 +161,7 @@ def _still(movie: Condensed) -> Still:
 def _with_activity(
     seen: list[Candidate], movie: Condensed, diameter: float, frame_rate: float | None
 ) -> list[Candidate]:
+    """The cells that are seen, weighed together with those that the movie shows firing."""
     height, width = movie.mean.shape
     sources = find_sources(movie, diameter, frame_rate)
     active = [_as_cell(source, diameter, width) for source in sources]
@@ -196,19 +205,20 @@ def _weighed(seen: list[Candidate], active: list[Candidate], shape: Shape) -> li
             continue
         pixels = cell.pixels
         score = cell.score
-        if twins := [i for i in _same_cells(cell, seen_at, seen) if not firing[i]]:
-            twin = max(twins, key=lambda i: seen[i].score)
-            firing[twin] = cell.score
-            score = 1 - (1 - cell.score) * (1 - seen[twin].score)
-            if seen[twin].score > cell.score:
-                pixels = seen[twin].pixels
+        matches = [i for i in _same_cells(cell, seen_at, seen) if not firing[i]]
+        if matches:
+            match = max(matches, key=lambda i: seen[i].score)
+            firing[match] = cell.score
+            score = 1 - (1 - cell.score) * (1 - seen[match].score)
+            if seen[match].score > cell.score:
+                pixels = seen[match].pixels
         taken_at.flat[pixels] = len(cells)
         cells.append(Candidate(pixels, score))
 
-    clearness = np.array([cell.score for cell in seen]) ** 4
+    clearness = np.array([cell.score for cell in seen]) ** SURENESS
     # One silent cell is added to the count, so that a few cells decide nothing.
     silent_share = 1 - clearness @ firing / (clearness.sum() + 1)
-    odds_kept = np.clip((silent_share / _USUAL_SILENT_SHARE) ** 3, _LEAST_ODDS_KEPT, 1)
+    odds_kept = np.clip((silent_share / _USUAL_SILENT_SHARE) ** _SILENCE_POWER, _LEAST_ODDS_KEPT, 1)
     for cell, fires in zip(seen, firing, strict=True):
         if not fires and not _same_cells(cell, taken_at, cells):
             for_it = cell.score * odds_kept

@@ -19,7 +19,9 @@ CHANNELS = (16, 32, 48)  # at full, half and quarter resolution
 DEPTHS = (2, 2, 3)  # convolutions on the way down, at each resolution
 
 _SURROUNDINGS = 12.0  # pixels: the σ of the neighbourhood that contrast is measured in
+_SURROUNDINGS_REACH = 2.5  # σ, beyond which it is cut off
 _LEAST_CONTRAST = 0.2  # of the image's mean contrast, so that empty regions stay flat
+
 _TILE = 512  # pixels a side that are worked on at once, which bounds the memory
 _TILE_MARGIN = 32  # pixels: over half of what one output sees
 
@@ -44,8 +46,8 @@ def load_weights(path: Path = WEIGHTS_FILE) -> Weights:
 
 def normalised(image: np.ndarray) -> np.ndarray:
     """The image's local contrast, which no gain, offset or uneven light changes."""
-    detail = image - ndimage.gaussian_filter(image, _SURROUNDINGS, truncate=2.5)
-    contrast = ndimage.gaussian_filter(np.abs(detail), _SURROUNDINGS, truncate=2.5)
+    detail = image - ndimage.gaussian_filter(image, _SURROUNDINGS, truncate=_SURROUNDINGS_REACH)
+    contrast = ndimage.gaussian_filter(np.abs(detail), _SURROUNDINGS, truncate=_SURROUNDINGS_REACH)
     contrast += _LEAST_CONTRAST * contrast.mean() + np.finfo(np.float32).tiny
     return np.arcsinh(detail / contrast).astype(np.float32)
 
@@ -53,7 +55,9 @@ def normalised(image: np.ndarray) -> np.ndarray:
 def mark_cells(image: np.ndarray, weights: Weights, *, mirrored: bool = False) -> Marks:
     """Run the network. With ``mirrored``, average its answers for four mirror images."""
     contrast = normalised(image)
-    mirrors = [(), (0,), (1,), (0, 1)] if mirrored else [()]
+    mirrors: list[tuple[int, ...]] = [()]  # the axes to flip
+    if mirrored:
+        mirrors += [(0,), (1,), (0, 1)]
     logits = np.zeros((*image.shape, len(Marks._fields)), np.float32)
     for axes in mirrors:
         logits += np.flip(_in_tiles(np.flip(contrast, axes), weights), axes)
@@ -61,6 +65,7 @@ def mark_cells(image: np.ndarray, weights: Weights, *, mirrored: bool = False) -
 
 
 def _in_tiles(image: np.ndarray, weights: Weights) -> np.ndarray:
+    """`forward` for an image of any size, a tile at a time."""
     height, width = image.shape
     coarsest = 2 ** (len(CHANNELS) - 1)
     padded = np.pad(image, [(0, -height % coarsest), (0, -width % coarsest)], mode="edge")

@@ -18,7 +18,9 @@ from .network import CHANNELS, DEPTHS, WEIGHTS_FORMAT, Marks, Weights
 
 STEPS = 4000
 BATCH = 8
-LEARNING_RATE = 5e-3
+LEARNING_RATE = 5e-3  # at its peak
+WARM_UP = 0.15  # of the steps lead up to that
+WEIGHT_DECAY = 0.05
 # F1 is best when candidates are kept from a chance of about 0.3. This weight on missed centres
 # moves that point to an output of 0.5.
 CENTRE_WEIGHT = 2.5
@@ -69,6 +71,7 @@ class UNet(nn.Module):
 
 
 def _normalised_convolution(before: int, after: int) -> nn.Module:
+    """A 3 × 3 convolution between so many channels, and its batch normalisation."""
     return nn.Sequential(nn.Conv2d(before, after, 3, padding=1, bias=False), nn.BatchNorm2d(after))
 
 
@@ -77,9 +80,9 @@ def train(fields: list[LabelledField], steps: int) -> Weights:
     torch.manual_seed(0)
     rng = np.random.default_rng(0)
     network = UNet().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, LEARNING_RATE, total_steps=steps, pct_start=0.15
+        optimiser, LEARNING_RATE, total_steps=steps, pct_start=WARM_UP
     )
     mark_weights = torch.tensor([CENTRE_WEIGHT, 1.0])[:, None, None]
     has_bfloat16 = torch.cpu._is_avx512_bf16_supported()  # which halves the time

@@ -10,6 +10,9 @@ import numpy as np
 from ...core.chunked import blocks
 from ..saturation import SATURATED_VALUES, highest, is_ceiling, merged_tallies
 
+# Only the box around the regions is read, which makes one pixel's trace cheap. A box over this
+# share of the frame takes whole frames, which come from a file in one piece.
+_LARGEST_BOX = 0.5
 _TALLY_ROWS = 2  # after the means of each block
 
 
@@ -32,11 +35,9 @@ class Means(NamedTuple):
 
 def region_means(frames: da.Array, regions: list[np.ndarray]) -> Means:
     """The mean of each region's finite pixels. A region is a list of flat indices."""
-    # Only the box around the regions is read, which makes one pixel's trace cheap. A large box
-    # takes whole frames, which come from a file in one piece.
     _, height, width = frames.shape
     y, x = np.divmod(np.concatenate(regions), width)
-    if 2 * (np.ptp(y) + 1) * (np.ptp(x) + 1) <= height * width:
+    if (np.ptp(y) + 1) * (np.ptp(x) + 1) <= _LARGEST_BOX * height * width:
         frames = frames[:, y.min() : y.max() + 1, x.min() : x.max() + 1]
         y -= y.min()
         x -= x.min()

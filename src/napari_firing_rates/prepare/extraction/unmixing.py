@@ -25,18 +25,24 @@ from ...core.rois import RoiSet, Shape
 from ..condensed import Condensed, smoothed
 from ..sources import Source, find_sources
 
+# The space around a ROI
+_DIAMETERS = (4.0, 30.0)  # pixels. ROIs outside this range are hardly cell bodies.
 BLUR = 0.09  # diameters: the σ by which a cell's light spills over its outline
+_BLUR_REACH = 3  # σ, beyond which a pixel is clear of that light
+_NEAR_ROI = 2  # σ, within which the blurred outline already accounts for a cell's light
 REACH = 1.3  # diameters around a ROI in which its neuropil is measured
 
-_DIAMETERS = (4.0, 30.0)  # pixels. ROIs outside this range are hardly cell bodies.
+# The light in each pixel
 _DARKEST = 1  # percentile of the mean image that is taken for no light at all
 _LIGHT_FLOOR = 0.1  # of the mean image's range: the darkest pixels still have some light and noise
-_SHARED_PIXEL_VARIANCE = 8.0  # in units of shot noise: a neighbour's footprint is never exact
+
+# Neighbours
+_SAME_CELL = 0.5  # of the smaller of a source and a ROI. If they share more, they are one cell.
 _MOST_NEIGHBOURS = 60  # which bounds the work for a ROI that spans the field
+_SHARED_PIXEL_VARIANCE = 8.0  # in units of shot noise: a neighbour's footprint is never exact
 _RIDGE = 1e-4  # of each term's own sum of squares, so that equal footprints can be solved for
+
 _LEAST_IN_VIEW = 0.3  # of a filter. With less of the ROI in view, its value is missing.
-# A source is taken for the ROI's own cell, if it covers this share of the ROI or lies in it by it.
-_SAME_CELL = 0.5
 
 
 class Patch(NamedTuple):
@@ -76,7 +82,7 @@ def unmix(
     light, dark = _light(movie.mean, diameter)
     scene = _Scene(rois, light, diameter, find_sources(movie, diameter, frame_rate), movie.noise)
 
-    is_clear = ndimage.distance_transform_edt(rois.labels() == 0) > 3 * BLUR * diameter
+    is_clear = ndimage.distance_transform_edt(rois.labels() == 0) > _BLUR_REACH * BLUR * diameter
     all_filters = []
     levels = []
     for i, pixels in enumerate(rois.pixels):
@@ -100,19 +106,27 @@ def unmix(
 
 
 def _without_weightless_pixels(rois: RoiSet) -> RoiSet:
+    """The ROIs without their pixels of no weight. One with no other pixels gets even weights."""
     if rois.weights is None:
         return rois
     pixels = []
     weights = []
     for own_pixels, own_weights in zip(rois.pixels, rois.weights, strict=True):
         kept = own_weights > 0
-        pixels.append(own_pixels[kept] if kept.any() else own_pixels)
-        weights.append(own_weights[kept] if kept.any() else np.ones(len(own_pixels)))
+        if kept.any():
+            pixels.append(own_pixels[kept])
+            weights.append(own_weights[kept])
+        else:
+            pixels.append(own_pixels)
+            weights.append(np.ones(len(own_pixels)))
     return replace(rois, pixels=pixels, weights=weights)
 
 
 def _average(values: np.ndarray, weights: np.ndarray) -> float:
-    return float(np.average(values, weights=weights)) if weights.any() else math.nan
+    """A weighted mean, or NaN if nothing has any weight."""
+    if not weights.any():
+        return math.nan
+    return float(np.average(values, weights=weights))
 
 
 def _light(mean: np.ndarray, diameter: float) -> tuple[np.ndarray, float]:
@@ -122,7 +136,9 @@ def _light(mean: np.ndarray, diameter: float) -> tuple[np.ndarray, float]:
         return np.zeros(mean.shape), math.nan
     smooth = smoothed(mean, known, BLUR * diameter)
     dark, bright = np.percentile(smooth[known], [_DARKEST, 100 - _DARKEST])
-    floor = _LIGHT_FLOOR * (bright - dark) or 1.0
+    floor = _LIGHT_FLOOR * (bright - dark)
+    if floor == 0:  # an even image, for which any light will do
+        floor = 1.0
     return np.where(known, np.maximum(smooth - dark, 0) + floor, 0), float(dark)
 
 
@@ -156,7 +172,9 @@ class _Scene:
                 in_counts = source.footprint * np.nan_to_num(noise.flat[source.pixels], posinf=0)
                 self.covers.append(Patch(source.pixels, source.footprint))
                 self.footprints.append(Patch(source.pixels, in_counts))
-        self.spill &= ndimage.distance_transform_edt(rois.labels() == 0) > 2 * BLUR * diameter
+        self.spill &= (
+            ndimage.distance_transform_edt(rois.labels() == 0) > _NEAR_ROI * BLUR * diameter
+        )
         self.bounds = np.array([_bounds(cover.pixels, rois.shape) for cover in self.covers])
 
     def _footprint(self, roi: int) -> Patch:
@@ -224,6 +242,7 @@ def _bounds(pixels: np.ndarray, shape: Shape) -> tuple[int, int, int, int]:
 
 
 def _box(pixels: np.ndarray, shape: Shape, margin: int) -> tuple[slice, slice]:
+    """The rows and columns around some pixels, with a margin as far as the frame allows."""
     top, bottom, left, right = _bounds(pixels, shape)
     rows = slice(max(top - margin, 0), min(bottom + margin, shape[0]))
     columns = slice(max(left - margin, 0), min(right + margin, shape[1]))
@@ -241,9 +260,11 @@ def _on_box(patch: Patch, shape: Shape, box: tuple[slice, slice]) -> np.ndarray:
 
 
 def _blurred(pixels: np.ndarray, shape: Shape, sigma: float) -> Patch:
-    rows, columns = box = _box(pixels, shape, math.ceil(3 * sigma))
+    """The mask of some pixels, under a Gaussian blur."""
+    box = _box(pixels, shape, math.ceil(_BLUR_REACH * sigma))
+    rows, columns = box
     mask = _on_box(Patch(pixels, np.ones(len(pixels))), shape, box)
-    image = ndimage.gaussian_filter(mask, sigma, truncate=3)
+    image = ndimage.gaussian_filter(mask, sigma, truncate=_BLUR_REACH)
     y, x = np.nonzero(image)
     return Patch((y + rows.start) * shape[1] + x + columns.start, image[y, x])
 
@@ -251,6 +272,7 @@ def _blurred(pixels: np.ndarray, shape: Shape, sigma: float) -> Patch:
 def _filtered(
     frames: da.Array, mean: np.ndarray, light: np.ndarray, filters: list[Filters]
 ) -> da.Array:
+    """`_apply_filters` to every frame, lazily."""
     boxes = [(y.start, y.stop, x.start, x.stop) for y, x in (own.box for own in filters)]
     apply = partial(
         _filter_block,
@@ -265,6 +287,7 @@ def _filtered(
 
 
 def _filter_block(block: np.ndarray, **filters: np.ndarray) -> np.ndarray:
+    """`_apply_filters` to one block, of any dtype."""
     return _apply_filters(blocks.as_columns(block).reshape(block.shape), **filters)
 
 

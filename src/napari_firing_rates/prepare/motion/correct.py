@@ -23,8 +23,11 @@ from .rigid import MATCH, SHIFT, build_matcher, locate, located, shifted
 
 REFERENCE_FRAMES = 100
 
+# How far to look for a shift
 _DEFAULT_REACH_SHARE = 0.1  # of the frame's shorter side
 _LEAST_DEFAULT_REACH = 8  # pixels
+_SPARE_PIXELS = 2  # short of half the frame, where a shift and its opposite look the same
+
 # A frame matches poorly if it falls this many median absolute deviations below the median match.
 # That limit is kept between two shares of the median.
 _POOR_DEVIATIONS = 6
@@ -103,7 +106,9 @@ def correct_motion(
     }
     if clipped.any():
         coords["clipped"] = (movie.dims[1:], clipped)
-    settings = {"motion_max_shift": reach, "motion": "rigid" if rigid else "non-rigid"}
+    settings = {"motion_max_shift": reach, "motion": "rigid"}
+    if not rigid:
+        settings["motion"] = "non-rigid"
     return movie.copy(data=data).assign_coords(coords).assign_attrs(settings)
 
 
@@ -153,15 +158,16 @@ def _reach(max_shift: float | None, side: int) -> int:
     if max_shift is None:
         max_shift = max(_DEFAULT_REACH_SHARE * side, _LEAST_DEFAULT_REACH)
     wanted = round(number("max_shift", max_shift, at_least=1))
-    return max(min(wanted, side // 2 - 2), 0)
+    return max(min(wanted, side // 2 - _SPARE_PIXELS), 0)
 
 
 def _register(frames: da.Array, usable: np.ndarray, reach: int, rigid: bool) -> _Registered:
     """Build a reference from a sample, and measure every frame against it in one pass."""
     step = max(1, len(frames) // REFERENCE_FRAMES)
-    (sample,) = compute("Sampling frames", frames[::step][:REFERENCE_FRAMES].astype(np.float32))
-    if (usable := usable[::step][:REFERENCE_FRAMES]).any():
-        sample = sample[usable]
+    sampled = slice(0, step * REFERENCE_FRAMES, step)
+    (sample,) = compute("Sampling frames", frames[sampled].astype(np.float32))
+    if usable[sampled].any():
+        sample = sample[usable[sampled]]
     matcher = build_matcher(sample, reach)
     lazy_found = located(frames, matcher)
     lazy_fields = None
@@ -178,11 +184,14 @@ def _register(frames: da.Array, usable: np.ndarray, reach: int, rigid: bool) -> 
     if clipped.sum() < SATURATED_VALUES:
         clipped[:] = 0
 
-    motion = found[:, SHIFT] if fields is None else fields
+    if fields is None:
+        motion = shifts = found[:, SHIFT]
+    else:
+        motion = fields
+        shifts = fields.mean(axis=(2, 3), dtype=float)
     by_block = [motion[start:stop] for start, stop in blocks.block_spans(frames)]
     meta = np.empty((0, 0, 0), np.float32)
     moved = blocks.map_each(_move_block, by_block, frames, chunks=frames.chunks, meta=meta)
-    shifts = motion if fields is None else fields.mean(axis=(2, 3), dtype=float)
     return _Registered(moved, shifts, _is_bad(found, reach), clipped)
 
 
@@ -191,8 +200,10 @@ def _is_bad(found: np.ndarray, reach: int) -> np.ndarray:
     match = found[:, MATCH]
     typical = np.median(match)
     deviation = np.median(np.abs(match - typical))
-    limit = np.clip(typical - _POOR_DEVIATIONS * deviation, *(typical * np.array(_POOR_SHARES)))
-    return (match < limit) | (np.abs(found[:, SHIFT]).max(axis=1) > reach - 0.5)
+    limits = typical * np.array(_POOR_SHARES)
+    poor = match < np.clip(typical - _POOR_DEVIATIONS * deviation, *limits)
+    at_limit = np.abs(found[:, SHIFT]).max(axis=1) > reach - 0.5  # It rounds to the reach.
+    return poor | at_limit
 
 
 def _fields(frames: da.Array, found: da.Array, finder: FieldFinder) -> da.Array:
@@ -208,6 +219,7 @@ def _fields(frames: da.Array, found: da.Array, finder: FieldFinder) -> da.Array:
 
 
 def _field_block(block: np.ndarray, found: np.ndarray, finder: FieldFinder) -> np.ndarray:
+    """`find_fields` of one block, given its rows of what `locate` found."""
     return find_fields(block, found[:, SHIFT, 0], finder)
 
 
@@ -245,5 +257,8 @@ def _merged(tallies: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.nd
 
 def _move_block(motion: np.ndarray, block: np.ndarray) -> np.ndarray:
     """Undo each frame's shift, or its field of shifts."""
-    move = shifted if motion.ndim == 2 else warped
-    return move(blocks.as_columns(block).reshape(block.shape), np.ascontiguousarray(motion))
+    frames = blocks.as_columns(block).reshape(block.shape)
+    motion = np.ascontiguousarray(motion)
+    if motion.ndim == 2:
+        return shifted(frames, motion)
+    return warped(frames, motion)

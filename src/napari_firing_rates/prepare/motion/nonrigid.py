@@ -26,15 +26,30 @@ from .rigid import Matcher, between, centred, known_mean, without_lighting
 _NODE_SPACING = (24, 48)
 _MOST_INTERVALS = (12, 6)
 
+# From coarse to fine
 _FINEST_SIDE = 384  # pixels. Frames at least this large are measured on a binned copy.
 _COARSEST_SIDE = 24
 _LEVELS = 3
 _STEPS = 2  # of Gauss–Newton, at each level
 _ROUNDS = 4  # of aligning the sample and rebuilding the reference
-_BAND = (0.7, 4.0)  # σ of the blurs whose difference is compared, in a level's pixels
+
+# The least squares. Lengths are in a level's pixels.
+_BAND = (0.7, 4.0)  # σ of the blurs whose difference is compared
+_VARIANCE_BLUR = 1.5  # σ over which the pixels' variances steady one another
+_VARIANCE_FLOOR = 0.5  # of the median variance is added to each, so that no quiet pixel rules
+_BORDER = 2  # pixels beside an edge or a gap do not count,
+_BORDER_BLUR = 1  # and the weights fade in over this σ
+_RIDGE = 1e-4  # of the mean information, so that a node with nothing to see can be solved for
+_LEAST_GAIN = 0.5  # A frame that is far dimmer than the reference, or unlike it, is hardly bent.
+
+# The prior. Lengths are in halves of the frame's side.
+_SLOW_WOBBLE = 0.7
+_QUICK_WOBBLE = 0.25
+_BROAD_DEFORMATION = 0.8
+_LOCAL_DEFORMATION = 0.4
 _PRIOR_ITERATIONS = 25
-_LEAST_VARIANCE = 1e-3  # pixels², of any kind of motion
-_FIRST_VARIANCE = 1.0
+_FIRST_VARIANCE = 1.0  # pixels², of each kind of motion
+_LEAST_VARIANCE = 1e-3
 
 
 class Level(NamedTuple):
@@ -62,7 +77,8 @@ def build_finder(sample: np.ndarray, shifts: np.ndarray, matcher: Matcher) -> Fi
     grid = (int(rows), int(columns))
     finest = max(2 * min(shape) // _FINEST_SIDE, 1)
     coarser = [finest * 2**i for i in reversed(range(1, _LEVELS))]
-    binnings = [*(b for b in coarser if min(shape) // b >= _COARSEST_SIDE), finest]
+    binnings = [binning for binning in coarser if min(shape) // binning >= _COARSEST_SIDE]
+    binnings.append(finest)
     copies = {
         binning: np.array([_scene(frame, matcher.lighting, binning) for frame in sample])
         for binning in binnings
@@ -101,6 +117,7 @@ def find_fields(frames: np.ndarray, shifts: np.ndarray, finder: FieldFinder) -> 
 
 
 def _scene(frame: np.ndarray, lighting: np.ndarray, binning: int) -> np.ndarray:
+    """A frame without its lighting, binned."""
     return _binned(without_lighting(frame, lighting), binning)
 
 
@@ -117,23 +134,27 @@ def _binned(image: np.ndarray, size: int) -> np.ndarray:
 
 
 def _band_passed(image: np.ndarray) -> np.ndarray:
+    """The detail that is compared: neither shot noise nor broad changes of light."""
     narrow, wide = _BAND
     return ndimage.gaussian_filter(image, narrow) - ndimage.gaussian_filter(image, wide)
 
 
 def _level(frames: np.ndarray, fields: np.ndarray, binning: int) -> Level:
-    """A level, without its solver, from binned frames and their fields so far."""
+    """A level, without its solver, from binned frames and their fields so far.
+
+    A pixel is weighted by its whole variance, and not by the noise of `core.noise`, since a cell
+    that fires misleads the fit as much as shot noise does.
+    """
     aligned = warped(frames, fields / binning)
     mean = known_mean(aligned)
-    # A pixel counts for less where it varies more: by shot noise, or as its cell fires.
     variance = known_mean((aligned - mean) ** 2)
     known = variance > 0
     weights = np.zeros(mean.shape)
     if known.any():
-        variance = smoothed(variance, known, sigma=1.5)[known]
-        weights[known] = 1 / (variance + np.median(variance) / 2)
-    inner = ndimage.binary_erosion(known, iterations=2)
-    weights *= ndimage.gaussian_filter(inner.astype(float), 1) * inner
+        variance = smoothed(variance, known, sigma=_VARIANCE_BLUR)[known]
+        weights[known] = 1 / (variance + _VARIANCE_FLOOR * np.median(variance))
+    inner = ndimage.binary_erosion(known, iterations=_BORDER)
+    weights *= ndimage.gaussian_filter(inner.astype(float), _BORDER_BLUR) * inner
 
     reference = centred(mean)
     detail = _band_passed(reference)
@@ -144,12 +165,12 @@ def _level(frames: np.ndarray, fields: np.ndarray, binning: int) -> Level:
     nodes = fields.shape[2] * fields.shape[3]
 
     def products(image: np.ndarray) -> np.ndarray:
+        """Σ image · tent · tent over the pixels, for each pair of nodes."""
         by_row = np.einsum("yx,xj,xl->yjl", image, across, across, optimize=True)
         return np.einsum("yi,yk,yjl->ijkl", down, down, by_row, optimize=True).reshape(nodes, nodes)
 
     information = np.block([[products(weights * a * b) for b in slopes] for a in slopes])
-    # A little is added, so that a node with nothing to see can be solved for.
-    information += (1e-4 * information.diagonal().mean() + 1e-12) * np.eye(2 * nodes)
+    information += (_RIDGE * information.diagonal().mean() + 1e-12) * np.eye(2 * nodes)
     return Level(binning, reference, probes, information, solver=np.empty(0))
 
 
@@ -161,21 +182,21 @@ def _tents(pixels: int, nodes: int) -> np.ndarray:
 
 def _kinds_of_motion(grid: tuple[int, int]) -> list[np.ndarray]:
     """The covariance between nodes of each kind of motion, in y and then in x, at unit size."""
-    y, x = (
-        axis.ravel() for axis in np.meshgrid(*(np.linspace(-1, 1, n) for n in grid), indexing="ij")
-    )
+    axes = [np.linspace(-1, 1, nodes) for nodes in grid]
+    y, x = (places.ravel() for places in np.meshgrid(*axes, indexing="ij"))
 
     def smooth(places: np.ndarray, length: float) -> np.ndarray:
+        """A covariance that falls with distance as a Gaussian does."""
         return np.exp(-0.5 * ((places[:, None] - places) / length) ** 2)
 
     kinds = [
         np.ones((len(y), len(y))),  # an error of the rigid shift
         np.outer(y, y),  # steady movement during the scan: a shear or a stretch
         np.outer(x, x),  # with the last, a turn
-        smooth(y, 0.7),  # movement that changes during the scan, slowly
-        smooth(y, 0.25),  # or quickly
-        smooth(y, 0.8) * smooth(x, 0.8),  # the tissue deforms, broadly
-        smooth(y, 0.4) * smooth(x, 0.4),  # or locally
+        smooth(y, _SLOW_WOBBLE),  # movement that changes during the scan, slowly
+        smooth(y, _QUICK_WOBBLE),  # or quickly
+        smooth(y, _BROAD_DEFORMATION) * smooth(x, _BROAD_DEFORMATION),  # the tissue deforms
+        smooth(y, _LOCAL_DEFORMATION) * smooth(x, _LOCAL_DEFORMATION),
     ]
     return [np.kron(np.diag(axis), kind) for axis in np.eye(2) for kind in kinds]
 
@@ -203,6 +224,7 @@ def _fitted_solver(
 
 
 def _refined(frame: np.ndarray, field: np.ndarray, rigid: np.ndarray, level: Level) -> np.ndarray:
+    """A frame's field, after `_STEPS` of Gauss–Newton at one level."""
     for _ in range(_STEPS):
         bend = level.solver @ _right_side(frame, field, rigid, level)
         field = rigid + bend.reshape(field.shape)
@@ -216,9 +238,10 @@ def _right_side(
     aligned = warped(frame[None], field[None] / level.binning)[0]
     _, rows, columns = field.shape
     seen, expected = _node_sums(aligned, level.reference, level.probes, rows, columns)
-    gain = seen[2].sum() / expected[2].sum() if expected[2].sum() > 0 else 1.0
-    # A frame that is far dimmer than the reference, or nothing like it, is hardly bent at all.
-    error = (seen[:2] - gain * expected[:2]) / max(gain, 0.5)
+    gain = 1.0
+    if expected[2].sum() > 0:
+        gain = seen[2].sum() / expected[2].sum()
+    error = (seen[:2] - gain * expected[:2]) / max(gain, _LEAST_GAIN)
     return level.information @ (field - rigid).ravel() - error.ravel()
 
 
@@ -302,5 +325,9 @@ def warped(frames: np.ndarray, fields: np.ndarray) -> np.ndarray:
 @numba.njit(nogil=True, cache=True, inline="always")
 def _run(fraction: float, slope: float, most: int) -> int:
     """For how many pixels a fraction that changes by ``slope`` in each stays from 0 to 1."""
-    room = 1 - fraction if slope > 0 else fraction
-    return most if room >= abs(slope) * most else int(room / abs(slope)) + 1
+    room = fraction
+    if slope > 0:
+        room = 1 - fraction
+    if room >= abs(slope) * most:
+        return most
+    return int(room / abs(slope)) + 1

@@ -16,24 +16,35 @@ from scipy import fft, ndimage, signal
 
 from ...core.feedback import progress
 
+# Which detail is matched
 SMOOTHING = 1.0  # pixels: the σ that keeps shot noise out of the match
 FULL_WEIGHT_FROM = 0.06  # cycles a pixel. Coarser detail counts for less, so that outlines decide.
-LIGHTING_WIDTH = 16.0  # pixels: the σ above which the mean image is lighting, which does not move
-
 _WIDEST = 9.0  # pixels: the σ above which detail is ignored, as it may be lighting
+_STEEPNESS = 4  # how often that high-pass is applied
+_TAPER = 16  # pixels at each edge, over which a frame fades out
+_MOST_TAPERED = 0.25  # of a side, which leaves a small frame its middle
+
+# The lighting
+LIGHTING_WIDTH = 16.0  # pixels: the σ above which the mean image is lighting, which does not move
+_LIGHTING_REACH = 4  # widths, beyond which that blur is cut off
 _LIGHTING_BLURS = 4
-_TAPER = 16  # pixels at each edge
-# The share of the sample that each round's reference is made of. At first the mean is a blur of
-# several positions, and the best matches share one of them.
+_EDGE_BLUR = 1  # pixels: the σ that keeps noise out of the slopes that are continued past an edge
+
+# The reference. These are the shares of the sample that each round's is made of. At first the mean
+# is a blur of several positions, and the best matches share one of them.
 _BEST_SHARES = (0.5, 0.5, 0.9, 0.9)
 _RING = 0.02  # cycles a pixel, over which spectra are averaged
 _LEAST_SIGNAL_SHARE = 0.02
-_DETAIL_AREA = 5.0  # pixels: the σ over which detail is compared
-_APART = 0.2  # of the scene's detail
-_STILL = 0.7  # pixels. Less motion than this cannot be told from the lighting.
+
+# When a second start, with sharp lighting, is tried and believed
 _MOST_WHEN_PINNED = 3.0  # pixels. Less motion than this may have been held back by the lighting.
-_MUCH_MORE = 1.7  # times the motion, for a second start to replace the first
-_FEWEST_FRAMES = 20  # to fit a second start on half of them, and test it on the rest
+_FEWEST_FRAMES = 20  # to fit it on half of them, and test it on the rest
+_STILL = 0.7  # pixels. Less motion than this cannot be told from the lighting.
+_MUCH_MORE = 1.7  # times the first start's motion, for it to replace that
+_AGREEMENT = 3  # times as much motion as the image's halves differ by
+_DETAIL_AREA = 5.0  # pixels: the σ over which the detail of scene and lighting is compared
+_OWN_DETAIL = 2  # times the lighting's detail, where the scene stands apart
+_APART = 0.2  # of the scene's detail must lie in such places
 
 # The columns of what `locate` returns
 SHIFT = slice(0, 2)
@@ -72,7 +83,8 @@ def build_matcher(sample: np.ndarray, reach: int) -> Matcher:
     )
     motion = _spread((upper + lower) / 2)
     disagreement = np.median(np.hypot(*(upper - lower).T))
-    if motion > max(_MUCH_MORE * _spread(shifts), _STILL) and disagreement < motion / 3:
+    moves_more = motion > max(_MUCH_MORE * _spread(shifts), _STILL)
+    if moves_more and disagreement < motion / _AGREEMENT:
         other, shifts = _fitted(sample, other, with_lighting=True)
         if _spread(shifts) > _STILL and _stands_apart(other):
             return other
@@ -87,11 +99,13 @@ def _stands_apart(matcher: Matcher) -> bool:
     """
 
     def detail(image: np.ndarray) -> np.ndarray:
+        """How much fine detail lies around each pixel."""
         curvature = ndimage.gaussian_laplace(centred(image), 2 * SMOOTHING)
         return ndimage.gaussian_filter(curvature**2, _DETAIL_AREA)
 
     of_scene = detail(matcher.scene)
-    return bool(of_scene[of_scene > 2 * detail(matcher.lighting)].sum() > _APART * of_scene.sum())
+    is_own = of_scene > _OWN_DETAIL * detail(matcher.lighting)
+    return bool(of_scene[is_own].sum() > _APART * of_scene.sum())
 
 
 def _spread(shifts: np.ndarray) -> float:
@@ -148,6 +162,7 @@ def _frequencies(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _moved(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """`shifted`, for one image."""
     return shifted(image[None], shift[None])[0]
 
 
@@ -166,9 +181,12 @@ def known_mean(frames: Iterable[np.ndarray]) -> np.ndarray:
 def centred(frame: np.ndarray) -> np.ndarray:
     """The frame less its mean, and 0 where it is missing."""
     values = frame.astype(np.float32)
-    if not np.isfinite(mean := values.mean()):
+    mean = values.mean()
+    if not np.isfinite(mean):
         known = np.isfinite(values)
-        mean = values[known].mean() if known.any() else 0
+        if not known.any():
+            return np.zeros_like(values)
+        mean = values[known].mean()
         values[~known] = mean
     values -= mean
     return values
@@ -180,30 +198,40 @@ def _smooth_part(image: np.ndarray) -> np.ndarray:
     Slopes are continued past the edges, and each further blur puts back some of the curvature that
     the last one lost.
     """
-    margin = round(4 * LIGHTING_WIDTH)
+    margin = round(_LIGHTING_REACH * LIGHTING_WIDTH)
     lighting = np.zeros_like(image)
     for _ in range(_LIGHTING_BLURS):
-        rest = ndimage.gaussian_filter(image - lighting, 1, mode="nearest")
+        rest = ndimage.gaussian_filter(image - lighting, _EDGE_BLUR, mode="nearest")
         padded = np.pad(rest, margin, mode="reflect", reflect_type="odd")
-        lighting += ndimage.gaussian_filter(padded, LIGHTING_WIDTH)[margin:-margin, margin:-margin]
+        blurred = ndimage.gaussian_filter(padded, LIGHTING_WIDTH, truncate=_LIGHTING_REACH)
+        lighting += blurred[margin:-margin, margin:-margin]
     return lighting
 
 
 def _matcher(scene: np.ndarray, lighting: np.ndarray, reach: int) -> Matcher:
-    windows = [signal.windows.tukey(size, min(0.25, 2 * _TAPER / size)) for size in scene.shape]
+    """The matcher whose filter is the scene, band-passed and faded out at the frame's edges."""
+    windows = [
+        signal.windows.tukey(size, min(_MOST_TAPERED, 2 * _TAPER / size)) for size in scene.shape
+    ]
     taper = np.outer(*windows).astype(np.float32)
     frequency = _frequencies(scene.shape)
-    low_pass = np.exp(-2 * (np.pi * SMOOTHING * frequency) ** 2)
+    low_pass = _gaussian_response(SMOOTHING, frequency)
     high_pass = np.minimum(frequency / FULL_WEIGHT_FROM, 1) ** 2
-    high_pass *= (1 - np.exp(-2 * (np.pi * _WIDEST * frequency) ** 2)) ** 4
+    high_pass *= (1 - _gaussian_response(_WIDEST, frequency)) ** _STEEPNESS
     spectrum = np.conj(fft.rfft2(centred(scene) * taper)) * low_pass * high_pass
     return Matcher(scene, lighting, taper, spectrum.astype(np.complex64), reach)
+
+
+def _gaussian_response(sigma: float, frequency: np.ndarray) -> np.ndarray:
+    """The share of each frequency that a Gaussian blur keeps."""
+    return np.exp(-2 * (np.pi * sigma * frequency) ** 2)
 
 
 def without_lighting(frame: np.ndarray, lighting: np.ndarray) -> np.ndarray:
     """The frame about 0, less as much of the lighting as it holds, which bleaching changes."""
     values = centred(frame)
-    if power := np.vdot(lighting, lighting):
+    power = np.vdot(lighting, lighting)
+    if power > 0:
         values -= lighting * (np.vdot(values, lighting) / power)
     return values
 
@@ -241,7 +269,9 @@ def locate(frames: np.ndarray, matcher: Matcher) -> np.ndarray:
 def _vertex(before: float, peak: float, after: float) -> float:
     """Where a parabola through three points peaks."""
     bend = before - 2 * peak + after
-    return float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0
+    if bend >= 0:
+        return 0.0
+    return float(np.clip((before - after) / (2 * bend), -0.5, 0.5))
 
 
 @numba.njit(nogil=True, cache=True)

@@ -63,7 +63,7 @@ def test_summary_images(holding):
 def test_summary_images_with_gaps_count_each_gap_as_the_pixels_mean(holding):
     movie = CELLS[:, 10:15, 10:16].astype(float)
     movie[np.random.default_rng(0).random(movie.shape) < 0.1] = np.nan
-    movie[40:150] = movie[:, 0, 0] = np.nan
+    movie[40:150] = movie[:, 0, 0] = movie[:70, 2, 3] = np.nan
     movie[:, 4, 5] = 0.1
     with holding.running():
         correlation = fr.summary_images(holding.of(movie))["correlation"]
@@ -71,6 +71,14 @@ def test_summary_images_with_gaps_count_each_gap_as_the_pixels_mean(holding):
     pairs = np.corrcoef(np.nan_to_num(around - np.nanmean(around, axis=0)).T)
     assert correlation[2, 2] == pytest.approx((pairs[4].sum() - 1) / 8, abs=1e-6)
     assert np.argwhere(correlation.isnull().values).tolist() == [[0, 0], [4, 5]]
+
+
+def test_the_correlation_image_of_a_large_frame_is_that_of_its_parts():
+    movie = np.tile(CELLS, (1, 2, 2)).astype(np.float32)  # more pixels than are summed at once
+    movie[np.random.default_rng(0).random(movie.shape) < 0.05] = np.nan
+    movie[:70, 36:38, 60:70] = np.nan
+    whole, part = (fr.summary_images(each)["correlation"] for each in (movie, movie[:, 30:42]))
+    assert_same(whole[31:41], part[1:-1])
 
 
 @pytest.mark.parametrize("offset", OFFSETS)

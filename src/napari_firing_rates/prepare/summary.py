@@ -14,6 +14,7 @@ from .planes import plane_or_volume, planes_of
 
 _NEIGHBOURS = ((0, 1), (1, -1), (1, 0), (1, 1))  # with their mirror images, all eight
 _FRAMES_AT_ONCE = 64  # at least, so that the sums are much smaller than the frames
+_STRIP = 4096  # pixels whose sums stay in the processor's cache while all frames are added
 
 # A variance under this share of the mean square is the rounding of float64 sums of a constant.
 _CONSTANT = 1e-11
@@ -150,41 +151,73 @@ def _sums(frames: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
     ``offsets`` lead from a pixel to its neighbours. Those beyond an edge are never used.
     """
-    pixels = frames.shape[1]
-    sums = np.zeros((_MAXIMUM + 1, pixels))
-    count = sums[_COUNT]
-    total = sums[_TOTAL]
-    squares = sums[_SQUARES]
-    maximum = sums[_MAXIMUM]
-    maximum[:] = -np.inf
-    values = np.zeros(pixels + offsets.max())
-    missing = np.zeros(len(values), np.bool_)
-    for frame in frames:
-        for p in range(pixels):  # Choices within an expression let the compiler vectorise.
-            known = np.isfinite(frame[p])
-            missing[p] = not known
-            values[p] = frame[p] if known else 0
-            maximum[p] = max(maximum[p], frame[p]) if known else maximum[p]
-        for p in range(pixels):
-            count[p] += not missing[p]
-            total[p] += values[p]
-            squares[p] += values[p] * values[p]
-        for i, offset in enumerate(offsets):
-            products = sums[_PRODUCTS + i]
-            other = values[offset:]
-            for p in range(pixels):
-                products[p] += values[p] * other[p]
-        _add_gaps(sums, values, missing, offsets)
-    maximum[count == 0] = np.nan
+    sums = np.zeros((_MAXIMUM + 1, frames.shape[1]))
+    for start in range(0, frames.shape[1], _STRIP):
+        _sum_strip(sums, frames, offsets, start)
+    _sum_gaps(sums, frames, offsets)
     return sums
 
 
 @numba.njit(nogil=True, cache=True)
+def _sum_strip(sums: np.ndarray, frames: np.ndarray, offsets: np.ndarray, start: int) -> None:
+    """Fill in the sums up to the products, and the maximum, for the strip from ``start`` on.
+
+    Choices within an expression let the compiler vectorise.
+    """
+    count = sums[_COUNT, start : start + _STRIP]
+    total = sums[_TOTAL, start:]
+    squares = sums[_SQUARES, start:]
+    maximum = sums[_MAXIMUM, start : start + _STRIP]
+    maximum[:] = -np.inf
+    values = np.zeros(_STRIP + offsets.max())
+    for frame in frames:
+        strip = frame[start : start + len(values)]
+        for p in range(len(strip)):
+            values[p] = strip[p] if np.isfinite(strip[p]) else 0
+        for p in range(len(count)):
+            known = np.isfinite(strip[p])
+            count[p] += known
+            maximum[p] = max(maximum[p], strip[p]) if known else maximum[p]
+        for p in range(len(count)):
+            total[p] += values[p]
+            squares[p] += values[p] * values[p]
+        for i, offset in enumerate(offsets):
+            products = sums[_PRODUCTS + i, start:]
+            other = values[offset:]
+            for p in range(len(count)):
+                products[p] += values[p] * other[p]
+    maximum[count == 0] = np.nan
+
+
+@numba.njit(nogil=True, cache=True)
+def _sum_gaps(sums: np.ndarray, frames: np.ndarray, offsets: np.ndarray) -> None:
+    """Fill in the sums of the pairs in which a pixel is missing, once the others are there."""
+    count = sums[_COUNT]
+    beyond = np.zeros(offsets.max())
+    # Pixels that have no value at all, as under a mask, are dealt with for all frames at once.
+    values = np.append(sums[_TOTAL], beyond)
+    missing = np.append(len(frames) - count, beyond)
+    _add_gaps(sums, np.flatnonzero(count == 0), values, missing, offsets)
+
+    gappy = np.flatnonzero((count > 0) & (count < len(frames)))
+    if not len(gappy):
+        return
+    for frame in frames:
+        for p in range(len(frame)):
+            known = np.isfinite(frame[p])
+            values[p] = frame[p] if known else 0
+            missing[p] = not known
+        _add_gaps(sums, gappy[missing[gappy] > 0], values, missing, offsets)
+
+
+@numba.njit(nogil=True, cache=True)
 def _add_gaps(
-    sums: np.ndarray, values: np.ndarray, missing: np.ndarray, offsets: np.ndarray
+    sums: np.ndarray, gaps: np.ndarray, values: np.ndarray, missing: np.ndarray, offsets: np.ndarray
 ) -> None:
-    """Add one frame to the sums of the pairs in which a pixel is missing."""
-    gaps = np.flatnonzero(missing)
+    """Add frames that lack the pixels ``gaps`` to the sums of the pairs with one of those.
+
+    For every pixel, ``values`` is its total in these frames, and ``missing`` how many lack it.
+    """
     for i, offset in enumerate(offsets):
         for p in gaps:
             sums[_OTHER_ALONE + i, p] += values[p + offset]

@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 from skimage import filters
 
-from ..core.chunked.blocks import Frames, lazy, spans
+from ..core.chunked.blocks import Frames, spans
 from ..core.errors import InputError
 from ..core.feedback import compute, keeps_warnings, warn
 from ..core.left_out import settled
@@ -34,7 +35,7 @@ class _Survey(NamedTuple):
     """What the frames that were read show of each pixel."""
 
     mean: np.ndarray  # 0 where nothing was recorded
-    flicker: np.ndarray  # the mean squared step between frames
+    flicker: np.ndarray  # the mean squared step between the first two frames of a stretch
     recorded: np.ndarray
     saturated: np.ndarray
 
@@ -82,14 +83,14 @@ def find_brain(movie: Series) -> xr.DataArray:
 
 
 def _stretches(movie: Frames) -> Iterator[np.ndarray]:
-    """A few short stretches from all over the movie, one at a time, with NaN where missing."""
+    """A few short stretches from all over the movie, one at a time."""
     length = np.clip(_SAMPLE_VALUES // (_STRETCHES * movie[0].size), *_STRETCH_FRAMES)
     parts = spans(len(movie), max(length, math.ceil(len(movie) / _STRETCHES)))
-    frames = lazy(movie)
     for i, (start, _) in enumerate(parts):
-        part = frames[start : start + length].astype(np.float32)
-        (stretch,) = compute("Finding the brain", part, part=(i, len(parts)))
-        yield np.where(np.isinf(stretch), np.nan, stretch)
+        stretch = movie[start : start + length]
+        if isinstance(stretch, da.Array):
+            (stretch,) = compute("Finding the brain", stretch, part=(i, len(parts)))
+        yield np.asarray(stretch)
 
 
 def _survey(movie: Frames) -> _Survey:
@@ -104,13 +105,13 @@ def _survey(movie: Frames) -> _Survey:
     at_top = np.zeros(movie.shape[1:], int)
     for stretch in _stretches(movie):
         frames += len(stretch)
-        known = ~np.isnan(stretch)
+        known = np.isfinite(stretch)
         count += known.sum(axis=0)
-        total += stretch.sum(axis=0, where=known, dtype=float)
-        steps = np.diff(stretch, axis=0)
-        known = ~np.isnan(steps)
-        step_count += known.sum(axis=0)
-        squared_steps += np.sum(steps * steps, axis=0, where=known)
+        total += np.where(known, stretch, 0).sum(axis=0, dtype=float)
+        if len(stretch) > 1:
+            both = known[0] & known[1]
+            step_count += both
+            squared_steps[both] += (stretch[1][both].astype(float) - stretch[0][both]) ** 2
         own_top = highest(stretch)
         if own_top > top:
             top = own_top

@@ -1,6 +1,7 @@
 """Wide-field deconvolution: ``widefield.py [PART ...]``, with the parts at the end of this file."""
 
 import importlib
+import itertools
 import os
 import shutil
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 import tifffile
+import xarray as xr
 from common import chosen, data_folder, measured, seconds
 from scipy import linalg, ndimage, signal, sparse
 
@@ -108,6 +110,39 @@ def painted(source_sizes=(0.03, 0.02)):
                 f"source SD {source_size}, pool={pool}: r {overall}; "
                 f"source r {source}, slope {slope}"
             )
+
+
+def trials(frames=1800, frame_rate=15):
+    """One recording against its frames labelled as trials, and against those trials shuffled."""
+    y, x = np.indices((10, 12))
+    areas = [
+        np.exp(-((y - down) ** 2 + (x - across) ** 2) / 30) for down, across in [(2, 3), (7, 9)]
+    ]
+    for noise, length, pool in itertools.product((0.002, 0.02), (30, 90), (None, "auto")):
+        rng = np.random.default_rng(0)
+        rates = signal.lfilter([0.001], [1, -0.9], rng.normal(size=(frames, 2)), axis=0)
+        calcium = signal.lfilter([1], [1, -np.exp(-1 / frame_rate)], rates, axis=0)
+        dff = np.tensordot(calcium, areas, 1) + rng.normal(0, noise, (frames, *y.shape))
+        trial, place = np.divmod(np.arange(frames), length)
+        order = np.argsort(rng.permutation(frames // length)[trial], kind="stable")
+        labels = {"trial": ("time", trial)}
+        whole, labelled, shuffled = (
+            fr.deconvolve_widefield(
+                xr.DataArray(values, coords, ("time", "y", "x")),
+                frame_rate=frame_rate,
+                tau=1,
+                pool=pool,
+            )
+            for values, coords in [(dff, {}), (dff, labels), (dff[order], labels)]
+        )
+        inner = (place >= 10) & (place < length - 10)
+        change = (labelled.rate - whole.rate)[inner].std() / whole.rate.std()
+        before, after = (fr.variability_map(each).variability.mean() for each in (whole, labelled))
+        print(
+            f"noise {noise}, {length} frames a trial, pool={pool}: λ {whole.penalty:.3g}, "
+            f"{labelled.penalty:.3g}, {shuffled.penalty:.3g}; rate {change:.1%}, "
+            f"variability {after / before - 1:+.1%}"
+        )
 
 
 def summed_neurons(recordings, rng, frame_rate, neurons=100, seconds=60):
@@ -317,5 +352,5 @@ def scale_binned():
 
 
 if __name__ == "__main__":
-    accuracies = [accuracy, painted, spikes, kernel]
+    accuracies = [accuracy, painted, trials, spikes, kernel]
     chosen(*accuracies, speed, speed_binned, scale, scale_signal, scale_noise, scale_binned)

@@ -21,6 +21,8 @@ LONG_GAP = 2.0  # s. The calcium of most indicators has decayed by then, so esti
 SAME_RATE = 1e-3  # Rates this close, as a share, are one rate that was typed with fewer digits.
 # A moment is at most half an interval from a frame. The rest allows for jitter in the time stamps.
 NEAR_A_FRAME = 0.75
+FEWEST_DIGITS = 5  # to which a frame rate is rounded
+MOST_DIGITS = 10
 
 Timed = TypeVar("Timed", xr.DataArray, xr.Dataset)
 
@@ -31,8 +33,14 @@ def frame_rate_of(data: xr.DataArray | xr.Dataset) -> float | None:
         return data.attrs.get("frame_rate")
     steps = np.diff(data["time"].values.astype(float))
     even = _within_trials(data) & ~_is_gap(steps)
-    interval = steps[even].mean() if even.any() else _usual(steps)
-    return float(f"{1 / interval:.10g}")  # 15, not 14.999999999999998
+    interval = _usual(steps)
+    if even.any():
+        interval = steps[even].mean()
+    # 15, not 14.999999999999998. Far from the clock's zero, the times themselves have fewer digits.
+    rounding = np.spacing(np.abs(data["time"].values).max()) * (1 + np.sum(~even))
+    sure_digits = int(np.log10(interval * len(steps) / rounding)) - 1
+    digits = np.clip(sure_digits, FEWEST_DIGITS, MOST_DIGITS)
+    return float(f"{1 / interval:.{digits}g}")
 
 
 def checked_frame_rate(data: xr.DataArray, name: str) -> float:

@@ -2,14 +2,12 @@
 
 import enum
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .chunked import streaming
 from .clock import Timed, frame_numbers
 from .errors import listed
-from .feedback import compute, recording_warnings, warn, with_warnings
+from .feedback import warn
 
 COORDINATE = "artefact"
 
@@ -35,7 +33,7 @@ LABELS = {
 }
 
 
-def with_reasons(data: Timed, reasons: np.ndarray | da.Array) -> Timed:
+def with_reasons(data: Timed, reasons: np.ndarray) -> Timed:
     """``data`` with the coordinate, described as the CF conventions describe flags."""
     attrs = {
         "flag_values": [int(reason) for reason in Reason],
@@ -89,40 +87,5 @@ def report(data: xr.DataArray | xr.Dataset, reasons: np.ndarray, *, restarted: b
 
 
 def settled(data: Timed) -> Timed:
-    """``data``, with the search of a lazy movie done now, and its outcome among the warnings.
-
-    The search shares its pass over the movie with the baseline. The lazy variables keep what that
-    pass found, so computing them afterwards takes one pass fewer.
-    """
-    (data,) = settled_together(data)
+    """Temporary."""
     return data
-
-
-def settled_together(*items: Timed) -> list[Timed]:
-    """`settled` for several things that come from one movie, in one pass over it."""
-    copies = [item.copy(deep=False) for item in items]
-    searching = [item for item in copies if _is_lazy(item.coords.get(COORDINATE))]
-    lazy = [variable for item in searching for variable in _variables(item) if _is_lazy(variable)]
-    arrays = streaming.with_summaries(*(variable.data for variable in lazy)) if lazy else []
-    for variable, array in zip(lazy, arrays, strict=True):
-        variable.data = array
-    for item in searching:
-        reasons = item[COORDINATE].variable
-        (reasons.data,) = compute("Finding artefacts", reasons.data)
-        with recording_warnings() as messages:
-            if reasons.ndim:
-                report(item, reasons.values)
-        with_warnings(item, messages)
-    return copies
-
-
-def _variables(data: xr.DataArray | xr.Dataset) -> list[xr.Variable]:
-    """All that holds values, coordinates included."""
-    if isinstance(data, xr.Dataset):
-        return list(data.variables.values())
-    return [data.variable, *data.coords.variables.values()]
-
-
-def _is_lazy(values: xr.DataArray | xr.Variable | None) -> bool:
-    """Whether there are values that have yet to be computed."""
-    return values is not None and isinstance(values.data, da.Array)

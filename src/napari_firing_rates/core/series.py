@@ -16,10 +16,6 @@ from .feedback import compute, warn
 DFF = "ΔF/F"
 MIN_FRAMES = 10  # Fewer leave no way to tell a baseline, noise and a transient apart.
 
-# The scale and shape of traces are checked on a sample, which costs the same for any input.
-_CHECKED_FRAMES = 20_000
-_CHECKED_TRACES = 32
-
 _DIMS: dict[int, tuple[Hashable, ...]] = {
     1: ("time",),
     2: ("time", "roi"),
@@ -120,19 +116,18 @@ def cell_traces(
     values[np.isinf(values)] = np.nan
     if "bad_frame" in series.coords and series["bad_frame"].dims == ("time",):
         values[series["bad_frame"].values > 0] = np.nan
-    columns = values.reshape(len(values), -1)
-    spacing = 1 + columns.shape[1] // _CHECKED_TRACES
-    sample = columns[:_CHECKED_FRAMES, ::spacing]
-    known = [trace[np.isfinite(trace)] for trace in sample.T]
+    sample = sanity.checked_sample(values.reshape(len(values), -1))
     if is_dff:
-        sanity.check_scale(sample)
-        sanity.check_shape(known)
+        sanity.check_scale(np.concatenate(sample))
+        sanity.check_shape(sample)
     else:
-        sanity.check_processing(known)
+        sanity.check_processing(sample)
     return series.copy(data=values), frame_rate
 
 
 def roi_names(traces: xr.DataArray, chosen: np.ndarray) -> str:
     """For a message: the names of the traces that a boolean array picks."""
-    names = traces[traces.dims[1]].values if traces.ndim == 2 else np.zeros(1, int)
+    names = np.zeros(1, int)
+    if traces.ndim == 2:
+        names = traces[traces.dims[1]].values
     return listed(names[chosen])

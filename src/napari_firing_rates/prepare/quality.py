@@ -17,7 +17,7 @@ from ..core.series import DFF, Series, series_and_rate
 from ..core.units import Counts, Hertz
 from .artefacts.mask import FrameList, found_reasons, known_reasons, mask_artefacts
 from .artefacts.signals import signals_of
-from .baseline.relative import dff
+from .baseline.relative import dff, offset_in
 from .extraction.traces import extract_traces
 from .motion.correct import correct_motion
 from .saturation import SATURATED_VALUES, at_the_ceiling
@@ -26,7 +26,12 @@ NOISY = 8.0  # % ΔF/F per √Hz, at which one spike of about 20% is lost in the
 STRONG_BLEACHING = 0.5  # as a share of the first brightness
 SMALLEST_SIDE = 24  # pixels that motion can be measured in
 ENDS = 0.1  # the share of a stretch, at each end, whose resting brightness is compared
-CHECKED_TRACES = 32
+RESTING = 10  # the percentile that is that brightness
+PEAK = 99.9  # the percentile that is a cell's peak, whatever a few odd frames do
+
+# Values look like ΔF/F if
+RESTS_NEAR_ZERO = 0.1  # their 5th percentile is under this share of their 95th,
+LARGEST_MEDIAN = 1.5  # and their median under this, which few counts of photons are.
 
 
 class _Scan(NamedTuple):
@@ -114,15 +119,21 @@ def quality_report(
     else:
         if rois is not None:
             warn_unused("rois", "the recording holds traces and not a movie")
-        traces = (series if series.ndim == 2 else series.expand_dims("roi", axis=1)).compute()
+        traces = series.compute()
+        if traces.ndim == 1:
+            traces = traces.expand_dims("roi", axis=1)
         signals = signals_of(traces.values)
 
     is_dff = values == "dff" or (values == "auto" and _looks_like_dff(series, signals))
     if is_dff and offset:
         warn_unused("offset", "the recording is ΔF/F already")
-    above_dark = signals + 1 if is_dff else signals - offset
+    above_dark = signals - offset_in(series, offset)
+    if is_dff:
+        above_dark = signals + 1
     if traces is None:
-        reasons = found_reasons(series, above_dark, frame_rate, known) if find_artefacts else known
+        reasons = known
+        if find_artefacts:
+            reasons = found_reasons(series, above_dark, frame_rate, known)
         left_out.report(series, reasons)
     else:
         if is_dff:
@@ -134,13 +145,15 @@ def quality_report(
         reasons = relative[left_out.COORDINATE].values
         report = report.merge(_cells(relative, frame_rate))
 
-    units = DFF if is_dff else "counts"
-    report["brightness"] = ("time", _mean(signals), {"long_name": "Brightness", "units": units})
+    report["brightness"] = ("time", _mean(signals), {"long_name": "Brightness", "units": DFF})
+    kind_of_values = "dff"
     if not is_dff:
+        kind_of_values = "raw"
+        report["brightness"].attrs["units"] = "counts"
         lost = _bleaching(_mean(above_dark), reasons)
         report["bleaching"] = ((), lost, {"long_name": "Resting brightness lost", "units": "share"})
     report = left_out.with_reasons(report, reasons)
-    report.attrs = result_attrs(series, "quality", values="dff" if is_dff else "raw")
+    report.attrs = result_attrs(series, "quality", values=kind_of_values)
     return report
 
 
@@ -182,9 +195,9 @@ def _images(movie: xr.DataArray, scan: _Scan) -> xr.Dataset:
     """The mean image, and the share of the frames in which each pixel saturates."""
     dims = movie.dims[1:]
     # Shifted frames no longer show the detector's limit, so motion correction has counted.
-    clipped = (
-        movie["clipped"].transpose(*dims).values if "clipped" in movie.coords else scan.clipped
-    )
+    clipped = scan.clipped
+    if "clipped" in movie.coords:
+        clipped = movie["clipped"].transpose(*dims).values
     if clipped.any():
         warn(
             f"{np.count_nonzero(clipped)} pixels reach the detector's limit, so their largest "
@@ -220,7 +233,11 @@ def _looks_like_dff(series: xr.DataArray, signals: np.ndarray) -> bool:
     if series.dtype.kind != "f" or series.attrs.get("layout") == "suite2p" or not known.size:
         return False
     low, middle, high = np.percentile(known, [5, 50, 95])
-    return bool(low < 0.1 * high and abs(middle) < 1.5 and (low < 0 or series.ndim <= 2))
+    return bool(
+        low < RESTS_NEAR_ZERO * high
+        and abs(middle) < LARGEST_MEDIAN
+        and (low < 0 or series.ndim <= 2)
+    )
 
 
 def _mean(signals: np.ndarray) -> np.ndarray:
@@ -239,8 +256,8 @@ def _bleaching(brightness: np.ndarray, reasons: np.ndarray) -> float:
         if not len(stretch):
             continue
         frames = max(1, round(ENDS * len(stretch)))
-        first = np.percentile(stretch[:frames], 10)
-        last = np.percentile(stretch[-frames:], 10)
+        first = np.percentile(stretch[:frames], RESTING)
+        last = np.percentile(stretch[-frames:], RESTING)
         if min(first, last) <= 0:
             return np.nan
         # The two values stand for the middles of the ends, so the loss goes on beyond them.
@@ -257,14 +274,14 @@ def _cells(relative: xr.DataArray, frame_rate: float) -> xr.Dataset:
     """Each cell's noise, peak and flags, from its ΔF/F."""
     kept = relative[left_out.COORDINATE].values <= 0
     columns = [trace[np.isfinite(trace)].astype(float) for trace in relative.values.T]
-    sanity.check_shape(columns[:: 1 + len(columns) // CHECKED_TRACES])
+    sanity.check_shape(sanity.checked_sample(relative.values))
     noise = np.full(len(columns), np.nan)
     peak = np.full(len(columns), np.nan)
     silent = np.zeros(len(columns), bool)
     for i, trace in enumerate(columns):
         if len(trace) > 1:
             noise[i] = noise_level(trace, frame_rate)
-            peak[i] = np.percentile(trace, 99.9)
+            peak[i] = np.percentile(trace, PEAK)
             silent[i] = np.ptp(trace) == 0 or sanity.is_white_noise(trace, frame_rate)
     missing = np.isnan(relative.values[kept]).sum(axis=0) / max(kept.sum(), 1)
     roi = relative.dims[1]

@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
-from napari_firing_rates.core.left_out import Reason, settled
+from napari_firing_rates.core.left_out import Reason
 
 rng = np.random.default_rng
 RATE = 15
@@ -68,13 +68,13 @@ def test_dark_frames_cost_only_themselves(kind, count):
 
 
 @pytest.mark.parametrize("chunks", [(100, 8, 8), (37, 5, 4), None])
-@pytest.mark.parametrize("kind", DARK)
+@pytest.mark.parametrize("kind", DARK | MOSTLY_DARK)
 @pytest.mark.filterwarnings("ignore:.*left out as artefacts")
 def test_dark_frames_in_a_movie_in_memory_or_lazy(kind, chunks):
-    movie = darkened(cortex(), DARK[kind], level=100)
+    frames = (DARK | MOSTLY_DARK)[kind]
+    movie = darkened(cortex(), frames, level=100).astype(float)
     dff = fr.dff(movie if chunks is None else da.from_array(movie, chunks), frame_rate=RATE)
-    # A lazy movie's baseline does without each second that holds an artefact.
-    assert_only_lost(dff.compute(), DARK[kind], cortex(), tolerance=0.005 if chunks else 1e-6)
+    assert_only_lost(dff.compute(), frames, cortex(), tolerance=1e-9)
 
 
 def test_a_lazy_movie_is_searched_in_the_pass_that_finds_its_baseline():
@@ -84,15 +84,23 @@ def test_a_lazy_movie_is_searched_in_the_pass_that_finds_its_baseline():
         reads.append(block_id[0])
         return block
 
-    movie = darkened(cortex(), [1500], level=100)
-    dff = fr.dff(da.from_array(movie, (100, 8, 8)).map_blocks(read, meta=movie), frame_rate=RATE)
+    def lazy(movie):
+        return da.from_array(movie, (100, 8, 8)).map_blocks(read, meta=movie)
+
+    fr.dff(lazy(cortex()), frame_rate=RATE)
+    assert np.bincount(reads).tolist() == [1] * 24
+
+    reads.clear()
+    with pytest.warns(InputWarning, match="1 dark .* at 2300"):
+        dff = fr.dff(lazy(darkened(cortex(), [2300], level=100)), frame_rate=RATE)
+    # The window around that frame is fitted again.
+    assert np.bincount(reads).tolist() == [1] * 14 + [2] * 10
+
+    reads.clear()
     result = fr.deconvolve_widefield(dff, tau=0.8, penalty=10)
-    assert not reads
-    with pytest.warns(InputWarning, match="1 dark .* at 1500"):
-        result = settled(result)
     assert "1 of 2400 frames" in result.attrs["warnings"][-1]
-    assert np.flatnonzero(np.isnan(result.rate.values).any(axis=(1, 2))).tolist() == [1500]
-    assert np.bincount(reads).tolist() == [2] * 24
+    assert np.flatnonzero(np.isnan(result.rate.values).any(axis=(1, 2))).tolist() == [2300]
+    assert np.bincount(reads).tolist() == [1] * 24
 
 
 @pytest.mark.parametrize("count", [1, 6])
@@ -169,7 +177,8 @@ def test_strong_activity_cannot_tilt_the_baseline_towards_zero():
 
 def test_a_lazy_movie_has_a_baseline_on_each_side_of_a_join():
     movie = cortex() * np.where(FRAME < 1100, 1, 1.3)[:, None, None]
-    dff = fr.dff(da.from_array(movie, (64, 8, 8)), frame_rate=RATE).compute()
+    with pytest.warns(InputWarning, match="jumps at frame 1100"):
+        dff = fr.dff(da.from_array(movie, (64, 8, 8)), frame_rate=RATE).compute()
     assert np.flatnonzero(dff.artefact).tolist() == [1100]
     np.testing.assert_allclose(dff, fr.dff(cortex(), frame_rate=RATE), atol=0.01)
 
@@ -257,17 +266,38 @@ def test_a_busy_cell_keeps_its_dff(recordings):
 
 
 @pytest.mark.parametrize("name", ["mouse-running", "cells-moving", "cells-labelled/movie.tif"])
+@pytest.mark.filterwarnings("ignore:The baseline is not.* pixels")  # which get hardly a photon
 def test_real_movies_lose_no_frame(recordings, name):
     movie = fr.read_movie(recordings / name)
     assert not fr.dff(movie, frame_rate=30 if name == "cells-moving" else 7).artefact.any()
 
 
-@pytest.mark.filterwarnings("ignore:3 of 2400 frames")  # two cells fire at a crest
 def test_a_ripple_is_named_and_a_periodic_response_is_not():
     ripple = 1 + 0.05 * np.sin(2 * np.pi * 1.3 * FRAME / RATE)
     with pytest.warns(InputWarning, match="ripple of 5% at 1.3 Hz"):
         fr.dff(cells() * ripple[:, None], frame_rate=RATE)
     fr.dff(cells() + 60 * decaying(FRAME % 40 == 0, 0.6)[:, None], frame_rate=RATE)
+
+
+@pytest.mark.filterwarnings("ignore:All signals share")
+@pytest.mark.parametrize("count", [4, 6])
+def test_a_few_cells_that_fire_at_a_crest_are_no_flash(count):
+    ripple = 1 + 0.05 * np.sin(2 * np.pi * 1.3 * FRAME / RATE)
+    for seed in range(30):
+        spikes = rng(seed).poisson(0.4 / RATE, (len(FRAME), count))
+        raw = 1 + 0.3 * decaying(spikes, 0.6) + rng(seed).normal(0, 0.04, spikes.shape)
+        assert not fr.mask_artefacts(raw * ripple[:, None] - 1, frame_rate=RATE).artefact.any()
+
+
+@pytest.mark.filterwarnings("ignore:The cells", "ignore:The baseline is not", "ignore:.*diameter")
+@pytest.mark.parametrize("frame_rate", [7, 30])
+def test_a_brief_real_recording_has_no_flash_until_one_is_added(recordings, frame_rate):
+    movie = fr.read_movie(recordings / "cells-dense", frame_rate=frame_rate)
+    traces = fr.extract_traces(movie, fr.find_cells(movie))
+    assert not fr.dff(traces).artefact.any()
+    traces[0] *= 2
+    with pytest.warns(InputWarning, match="1 flashed"):
+        assert np.flatnonzero(fr.dff(traces).artefact).tolist() == [0]
 
 
 def test_a_laser_that_fades_in():

@@ -19,8 +19,10 @@ Key = Any  # of a dask task
 Graph = Mapping[Key, Any]
 
 
-def sweep(stage: str, graph: Graph, batches: Sequence[Sequence[Key]]) -> dict[Key, Any]:
-    """The value of each key, computed one batch after another."""
+def sweep(
+    stage: str, graph: Graph, batches: Sequence[Sequence[Key]], *, in_process: bool = False
+) -> dict[Key, Any]:
+    """The value of each key, computed one batch after another, as by `feedback.compute`."""
     wanted = {key for batch in batches for key in batch}
     tasks, needs = cull(dict(graph), list(wanted))
     needed_by = reverse_dict(needs)
@@ -39,7 +41,8 @@ def sweep(stage: str, graph: Graph, batches: Sequence[Sequence[Key]]) -> dict[Ke
         top = f"batch-{uuid.uuid4().hex}"
         lazy = Delayed(top, part | {top: (list, outputs)})
         held = {key: value for key, value in held.items() if is_worth_holding(key)}
-        held.update(zip(outputs, compute(stage, lazy, part=(i, len(batches)))[0], strict=True))
+        (values,) = compute(stage, lazy, in_process=in_process, part=(i, len(batches)))
+        held.update(zip(outputs, values, strict=True))
     return held
 
 

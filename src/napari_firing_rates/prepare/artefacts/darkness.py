@@ -8,22 +8,31 @@ from scipy import ndimage
 from ...core.left_out import runs
 from ...core.noise import median_step
 from ...core.series import MIN_FRAMES
-from .edges import Field, run_length
+from .edges import run_length
+from .field import Field
 
 NO_LIGHT = 0.25  # Under this share of the brightness, or
 NO_NOISE = 0.4  # of the noise, featureless frames are dark.
 FEATURELESS = 1.4  # the variance that white noise may show, as a share of what its steps imply
-FADED = 0.7  # Runs under this share of the usual brightness are checked for darkness.
+TEXTURE_FRAMES = 2000  # are enough to judge a run by
+
+# Darkness without an edge.
+SMOOTHING = 0.5  # s
+USUAL = 60  # the percentile of the brightness that is usual
+FADED = 0.7  # Runs under this share of it are checked for darkness.
+CONTEXT = 40.0  # s on either side, which must hold no other such run,
+LOWEST_NEARBY = 2  # judged by this percentile.
+BOTTOM = 0.8  # of a run's depth. Frames that lie deeper are its bottom,
+BOTTOM_MARGIN = 5  # without one part in so many at each end.
 LONGEST_FADE = 3.0  # s
-CONTEXT = 40.0  # s on either side, which must hold no other such run
-TEXTURE_FRAMES = 2000
+LIT_AGAIN = 10  # A fade ends at this percentile of the frames nearby.
 
 
 class Texture(NamedTuple):
     """What the signals are like in a run of frames."""
 
     level: float
-    noise: float
+    noise: float  # the mean step, not the median of `core.noise`, which is 0 for sparse photons
     structure: float  # 1 for white noise, and more with activity
 
     @classmethod
@@ -44,8 +53,10 @@ def faded(field: Field, frame_rate: float, sound: np.ndarray) -> np.ndarray:
     The light may have faded, or noise may hide the edge.
     """
     dark = np.zeros(len(sound), bool)
-    smooth = ndimage.uniform_filter1d(field.signals.mean(axis=1), 1 + round(frame_rate / 2))
-    usual = np.percentile(smooth[sound], 60) if sound.any() else 0.0
+    if not sound.any():
+        return dark
+    smooth = ndimage.uniform_filter1d(field.signals.mean(axis=1), 1 + round(SMOOTHING * frame_rate))
+    usual = np.percentile(smooth[sound], USUAL)
     fade = round(LONGEST_FADE * frame_rate)
     context = round(CONTEXT * frame_rate)
     for start, stop in runs(sound & (smooth < FADED * usual) & (usual > 0)):
@@ -58,9 +69,9 @@ def faded(field: Field, frame_rate: float, sound: np.ndarray) -> np.ndarray:
         if len(nearby) < max(context / 2, MIN_FRAMES):
             continue
         # A cell's quiet spell has others like it nearby, and a baseline near zero has many.
-        rest = np.percentile(smooth[nearby], 2)
+        rest = np.percentile(smooth[nearby], LOWEST_NEARBY)
         if rest > FADED * usual and _is_dark(field, smooth, slice(start, stop), nearby, rest):
-            lit_again = np.percentile(smooth[nearby], 10)
+            lit_again = np.percentile(smooth[nearby], LIT_AGAIN)
             before = min(run_length(smooth[start::-1], lit_again, -1), fade)
             after = min(run_length(smooth[stop:], lit_again, -1), fade)
             dark[start + 1 - max(before, 1) : stop + after] = True
@@ -70,8 +81,8 @@ def faded(field: Field, frame_rate: float, sound: np.ndarray) -> np.ndarray:
 def _is_dark(field: Field, smooth: np.ndarray, run: slice, lit: np.ndarray, rest: float) -> bool:
     """Whether the bottom of a dim run is dark, beside frames that are lit and rest at ``rest``."""
     depth = rest - smooth[run].min()
-    first, last = run.start + np.flatnonzero(smooth[run] < rest - 0.8 * depth)[[0, -1]]
-    margin = (last - first) // 5
+    first, last = run.start + np.flatnonzero(smooth[run] < rest - BOTTOM * depth)[[0, -1]]
+    margin = (last - first) // BOTTOM_MARGIN
     if last - first - 2 * margin < MIN_FRAMES:
         return False
     bottom = Texture.of(field.signals[first + margin : last - margin])

@@ -10,31 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_SIGNALS = 32  # More would cost time, and change little.
-FEW_SIGNALS = 4  # Fewer cells often rise and fall together by chance, so a change has to be larger.
-CLEAR_STEP = 5.0  # standard deviations of the steps between frames
+from .field import LOWER_QUARTILE, Field
+
+# How large an edge must be: in standard deviations of the steps between frames,
+CLEAR_STEP = 5.0
 CLEAR_STEP_OF_FEW = 8.0
 CLEAR_SMALL_STEP = 9.0  # A whole cortex can rise and fall by a few percent within three frames.
-LARGE_CHANGE = 0.15  # as a share of the brightness
+# and as a share of the brightness.
+LARGE_CHANGE = 0.15
 SMALLEST_CHANGE = 0.02
 SMALLEST_CHANGE_OF_FEW = 0.2
+
+# How far an edge reaches.
 SWITCHING = 0.05  # s that a shutter or a screen takes, besides the frame that it cuts in two
-TAIL = 0.15  # A step beside an edge belongs to it if it is over this share of the edge's largest.
-NEARBY_STEPS = 24  # on each side of an edge, from which the noise there is judged
-LOWER_QUARTILE = 0.3186  # of the absolute value of a standard normal variable
+TAIL = 0.15  # A step beside an edge belongs to it if it is over this share of the edge's largest,
+TAIL_OVER_NOISE = 1.5  # and over so many standard deviations.
 
-
-class Field(NamedTuple):
-    """Traces, or parts of a movie, and what they have in common."""
-
-    signals: np.ndarray  # (time, signal), with no missing values
-    common: np.ndarray  # along time, in standard deviations of its own steps
-    unit: float  # one of those, as a share of the brightness
-
-    @property
-    def is_few(self) -> bool:
-        """Whether there are too few signals to tell a shared change from one cell's."""
-        return self.signals.shape[1] < FEW_SIGNALS
+# The noise that an edge is held against.
+NEARBY_STEPS = 24  # on each side, from which the noise there is judged
+BIAS_OF_THE_LARGER = 1.5  # of two such rough estimates
+# The lower quartile of n steps errs by this share over √n, so a brief recording may be that much
+# noisier than it seems.
+QUARTILE_ERROR = 1.8
 
 
 class Edge(NamedTuple):
@@ -45,38 +42,11 @@ class Edge(NamedTuple):
     size: float  # in the units of `Field.common`; negative for a fall
 
 
-def field_of(signals: np.ndarray) -> Field | None:
-    """The field of (time, signal) values that are all finite; None if they never change.
-
-    The common course is the mean of the middle half of the signals, each scaled by its noise. A
-    few active cells leave it unmoved.
-    """
-    noise = np.array([step_noise(signal) for signal in signals.T])
-    signals = signals[:, noise > 0]
-    noise = noise[noise > 0]
-    if not len(noise):
-        return None
-    usual, bright = np.percentile(signals[:: 1 + len(signals) // 1000], [50, 90], axis=0)
-    ranked = np.sort((signals - usual) / noise, axis=1)
-    trimmed = (len(noise) + 1) // 4
-    common = ranked[:, trimmed : len(noise) - trimmed].mean(axis=1)
-    common_noise = step_noise(common)
-    if common_noise == 0:
-        return None
-    unit = common_noise * np.median(noise / np.maximum(np.abs(bright), noise))
-    return Field(signals, common / common_noise, float(unit))
-
-
-def step_noise(signal: np.ndarray) -> float:
-    """The standard deviation of the steps between frames, even if most of them are edges."""
-    steps = np.abs(np.diff(signal))
-    moving = steps[steps > 0]
-    if not len(moving):
-        return 0.0
-    if len(moving) < 0.1 * len(steps):  # There is no noise, so every step is an event.
-        return float(moving.min() / 1000)
-    rank = len(moving) // 4
-    return float(np.partition(moving, rank)[rank] / LOWER_QUARTILE)
+def smallest_change(field: Field) -> float:
+    """The least change of brightness that is taken for the rig's, as a share."""
+    if field.is_few:
+        return SMALLEST_CHANGE_OF_FEW
+    return SMALLEST_CHANGE
 
 
 def widest_edge(frame_rate: float) -> int:
@@ -86,8 +56,10 @@ def widest_edge(frame_rate: float) -> int:
 
 def abrupt_edges(field: Field, frame_rate: float) -> list[Edge]:
     """The edges that stand clear of the noise, in order of time."""
-    clear = CLEAR_STEP_OF_FEW if field.is_few else CLEAR_STEP
-    smallest = (SMALLEST_CHANGE_OF_FEW if field.is_few else SMALLEST_CHANGE) / field.unit
+    clear = CLEAR_STEP
+    if field.is_few:
+        clear = CLEAR_STEP_OF_FEW
+    smallest = smallest_change(field) / field.unit
     widest = widest_edge(frame_rate)
     edges = []
     for sign in (1, -1):
@@ -96,9 +68,13 @@ def abrupt_edges(field: Field, frame_rate: float) -> list[Edge]:
         is_peak = (steps > padded[:-2]) & (steps >= padded[2:])
         peaks = np.flatnonzero(is_peak & (steps > max(clear, smallest) / 2))
         for peak, noise in zip(peaks.tolist(), _noise_around(steps, peaks), strict=True):
-            first, stop = _extent(steps, peak, max(TAIL * steps[peak], 1.5 * noise), widest)
+            first, stop = _extent(
+                steps, peak, max(TAIL * steps[peak], TAIL_OVER_NOISE * noise), widest
+            )
             size = steps[first:stop].sum()
-            needed = clear if size * field.unit > LARGE_CHANGE else CLEAR_SMALL_STEP
+            needed = CLEAR_SMALL_STEP
+            if size * field.unit > LARGE_CHANGE:
+                needed = clear
             if stop - first <= widest and size > max(needed * noise, smallest):
                 edges.append(Edge(first, stop, sign * size))
     return sorted(set(edges))
@@ -116,13 +92,14 @@ def _extent(steps: np.ndarray, peak: int, least: float, widest: int) -> tuple[in
 
 
 def _noise_around(steps: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The noise on the noisier side of each place, and at least 1. Shot noise grows with light."""
+    """The noise on the noisier side of each place, since shot noise grows with light."""
     sizes = np.pad(np.abs(steps), NEARBY_STEPS, mode="reflect")
     reach = np.arange(1, NEARBY_STEPS + 1)
     sides = sizes[NEARBY_STEPS + places[:, None, None] + np.array([-reach, reach])]
     quartiles = np.sort(sides, axis=2)[..., NEARBY_STEPS // 4 - 1]
-    # The larger of two rough estimates is high by about a third.
-    return np.maximum(quartiles.max(axis=1) / LOWER_QUARTILE / 1.5, 1)
+    nearby = quartiles.max(axis=1) / LOWER_QUARTILE / BIAS_OF_THE_LARGER
+    throughout = 1 + QUARTILE_ERROR / np.sqrt(len(steps))
+    return np.maximum(nearby, throughout)
 
 
 def run_length(values: np.ndarray, limit: float, sign: float) -> int:

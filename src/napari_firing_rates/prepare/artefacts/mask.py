@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from ...core import left_out
-from ...core.chunked import blocks, streaming
+from ...core.chunked import blocks
 from ...core.clock import frame_numbers
 from ...core.errors import InputError, listed
 from ...core.feedback import keeps_warnings, warn
@@ -18,11 +18,9 @@ from ...core.series import Series, series_and_rate
 from ...core.units import Hertz
 from .ripple import name_ripple
 from .search import search
-from .signals import lazy_signals, read_signals
+from .signals import read_signals, signals_of
 
 FrameList: TypeAlias = str | Sequence[int]
-
-LAZY_STRETCH = 30.0  # s of a lazy movie that are judged at a time, with as much on either side
 
 
 @keeps_warnings
@@ -35,7 +33,8 @@ def mask_artefacts(
 ) -> xr.DataArray:
     """Make dark, flashed and badly registered frames NaN, in data that is ΔF/F already.
 
-    `dff` does this by itself for raw data, and also keeps those frames out of the baseline.
+    `dff` does this by itself for raw data, and also keeps those frames out of the baseline. The
+    search reads the data now.
 
     Parameters
     ----------
@@ -65,18 +64,12 @@ def mask_artefacts(
     [10, 11, 12, 200]
     """
     series, frame_rate = series_and_rate(dff, frame_rate, "dff")
-    known = known_reasons(series, find_artefacts, leave_out)
-    reasons: np.ndarray | da.Array = known
-    if not find_artefacts:
+    reasons = known_reasons(series, find_artefacts, leave_out)
+    if find_artefacts:
+        reasons = found_reasons(series, 1 + read_signals(series), frame_rate, reasons)
+    else:
         series = series.drop_vars("bad_frame", errors="ignore")
-    if find_artefacts and isinstance(series.data, da.Array):
-        searcher = Searcher.of(series, frame_rate, known)
-        stretches = blocks.spans(len(series), max(1, round(LAZY_STRETCH * frame_rate)))
-        reasons = searcher.lazily(1 + lazy_signals(series.data), stretches)
-    elif find_artefacts:
-        reasons = found_reasons(series, 1 + read_signals(series), frame_rate, known)
-    so_far = known if isinstance(reasons, da.Array) else reasons
-    left_out.report(series, so_far, restarted=False)
+    left_out.report(series, reasons, restarted=False)
 
     is_out = (reasons > 0).reshape(-1, *[1] * (series.ndim - 1))
     if isinstance(series.data, da.Array):
@@ -93,7 +86,7 @@ def known_reasons(
         raise InputError(f"find_artefacts is {find_artefacts!r}. Give True or False.")
     reasons = np.zeros(len(series), np.int8)
     earlier = series.coords.get(left_out.COORDINATE)
-    if earlier is not None and isinstance(earlier.data, np.ndarray) and earlier.dtype.kind == "i":
+    if earlier is not None and earlier.dtype.kind == "i":
         reasons[:] = np.maximum(earlier.values, 0)
     if find_artefacts and "bad_frame" in series.coords and series["bad_frame"].dims == ("time",):
         reasons[series["bad_frame"].values > 0] = Reason.MARKED
@@ -138,64 +131,28 @@ def _ranges(leave_out: FrameList) -> np.ndarray:
 
 
 def found_reasons(
-    series: xr.DataArray, signals: np.ndarray, frame_rate: float, known: np.ndarray
+    series: xr.DataArray,
+    signals: np.ndarray,
+    frame_rate: float,
+    known: np.ndarray,
+    offset: float | None = None,
 ) -> np.ndarray:
-    """The known reasons, with those that a search of all the signals adds. Ripple is named."""
-    if "raw" in series.coords and series["raw"].dims == series.dims and series.ndim == 2:
+    """The known reasons, with those that a search of the signals adds. Ripple is named.
+
+    The signals count from the dark level. Give ``offset``, that level, unless the series is ΔF/F.
+    """
+    time = series["time"].values
+
+    def searched(values: np.ndarray, so_far: np.ndarray) -> np.ndarray:
+        is_known = so_far > Reason.KEPT
+        values = np.where(is_known[:, None], np.nan, values)
+        return np.where(is_known, so_far, search(values, time, trials_of(series), frame_rate))
+
+    has_raw = "raw" in series.coords and series["raw"].dims == series.dims and series.ndim <= 2
+    if has_raw and offset is not None:
         # Taking the neuropil out hides much of a dark or flashed frame, and does not mend it.
-        before = Searcher.of(series, frame_rate, known).reasons(series["raw"].values)
+        before = searched(signals_of(series["raw"].values) - offset, known)
         known = np.where(np.isin(before, (Reason.DARK, Reason.FLASH)), before, known)
-    reasons = Searcher.of(series, frame_rate, known).reasons(signals)
-    name_ripple(signals, series["time"].values, reasons, frame_rate)
+    reasons = searched(signals, known)
+    name_ripple(signals, time, reasons, frame_rate)
     return reasons
-
-
-class Searcher(NamedTuple):
-    """What the search needs to know of some frames, besides their signals."""
-
-    time: np.ndarray
-    trial: np.ndarray
-    frame_rate: float
-    known: np.ndarray  # their reasons so far
-
-    @classmethod
-    def of(cls, series: xr.DataArray, frame_rate: float, known: np.ndarray) -> "Searcher":
-        """For all frames of a recording."""
-        return cls(series["time"].values, trials_of(series), frame_rate, known)
-
-    def within(self, window: blocks.Window) -> "Searcher":
-        """For a window of the frames."""
-        frames = slice(*window)
-        return Searcher(self.time[frames], self.trial[frames], self.frame_rate, self.known[frames])
-
-    def reasons(self, signals: np.ndarray) -> np.ndarray:
-        """The known reasons, with those that the signals add."""
-        is_known = self.known > 0
-        if is_known.any():
-            signals = np.where(is_known[:, None], np.nan, signals)
-        return np.where(
-            is_known, self.known, search(signals, self.time, self.trial, self.frame_rate)
-        )
-
-    def lazily(self, signals: da.Array, stretches: Sequence[blocks.Window]) -> da.Array:
-        """`reasons` for lazy signals. Each stretch is judged together with its neighbours."""
-        last = len(stretches) - 1
-        windows = [
-            (stretches[max(i - 1, 0)][0], stretches[min(i + 1, last)][1])
-            for i in range(len(stretches))
-        ]
-        tasks = [
-            (self.within(window), slice(start - window[0], stop - window[0]))
-            for (start, stop), window in zip(stretches, windows, strict=True)
-        ]
-        chunks = (tuple(stop - start for start, stop in stretches), (1,))
-        meta = np.empty((0, 0), np.int8)
-        around = blocks.gather(signals, windows)
-        found = blocks.map_each(_stretch_reasons, tasks, around, chunks=chunks, meta=meta)
-        return streaming.summary(found)[:, 0]
-
-
-def _stretch_reasons(task: tuple[Searcher, slice], signals: np.ndarray) -> np.ndarray:
-    """The reasons in the middle of a window, as a column."""
-    searcher, stretch = task
-    return searcher.reasons(signals)[stretch, None]

@@ -7,16 +7,30 @@ average of all repeats can: light leaves no tail.
 import numpy as np
 from scipy import signal
 
-from .edges import SMALLEST_CHANGE, Field, step_noise
+from .edges import SMALLEST_CHANGE
+from .field import Field, step_noise
 
-REACH = 0.3  # s averaged on each side of an edge
 LOWEST_RATE = 5.0  # Hz. Below it, the tail of calcium is over within a frame or two.
+
+# Finding edges.
+REACH = 0.3  # s averaged on each side of an edge
+LEAST_REACH = 3  # frames
 CLEAR_EDGE = 3.0  # standard deviations of the difference between the two means
+LIKE_SIZE = 0.6  # A pulse's fall and rise are each over this share of the other.
+VOTES = (1, 1.1, 1)  # of a pulse for the lengths within a frame of its own, which wins a tie
+
+# Which pulses recur.
 FEWEST_REPEATS = 4
+REACHES_A_REPEAT = 8  # A recording needs so many for each, to hold a pulse and its pause.
 SMALLEST_SHARE = 0.25  # of all falls. Among many events, a few are alike by chance.
-LARGEST_TAIL = 0.2  # as a share of the light. A decay of 0.15 s leaves about that at 15 Hz.
-STEEPEST = 0.8  # the share of the light that comes and goes within two steps
 LARGEST_DUTY = 2 / 3  # Beyond this share of the time, it is the pauses that are unusual.
+
+# Their mean must look like light. Sizes are shares of its height.
+LARGEST_TAIL = 0.2  # A decay of 0.15 s leaves about that at 15 Hz.
+USUAL_TAIL = 0.05  # More must be within two standard errors of this.
+STEEPEST = 0.8  # comes and goes within two steps
+LIFTED = 1 / 3  # A signal is lifted if it changes by this share of the usual signal's change,
+NEARLY_ALL = 0.75  # as this share of them must be.
 
 
 def repeated_light(
@@ -29,8 +43,12 @@ def repeated_light(
     """
     common = field.common
     lit = np.zeros(len(common), bool)
-    reach = max(3, round(REACH * frame_rate))
-    if field.is_few or frame_rate < LOWEST_RATE or len(common) < 8 * reach * FEWEST_REPEATS:
+    reach = max(LEAST_REACH, round(REACH * frame_rate))
+    if (
+        field.is_few
+        or frame_rate < LOWEST_RATE
+        or len(common) < REACHES_A_REPEAT * reach * FEWEST_REPEATS
+    ):
         return lit
     change = _change(common, reach)
     onsets, length = _like_pulses(change, reach)
@@ -74,11 +92,11 @@ def _like_pulses(change: np.ndarray, reach: int) -> tuple[np.ndarray, int]:
     rises = rises[following < len(falls)]
     ends = falls[following[following < len(falls)]]
     ratios = -change[ends] / change[rises]
-    alike = (ratios > 0.6) & (ratios < 1 / 0.6) & (ends - rises >= 2 * reach)
+    alike = (ratios > LIKE_SIZE) & (ratios < 1 / LIKE_SIZE) & (ends - rises >= 2 * reach)
     if not alike.any():
         return rises[alike], 0
     lengths = (ends - rises)[alike]
-    votes = np.convolve(np.bincount(lengths), [1, 1.1, 1], "same")
+    votes = np.convolve(np.bincount(lengths), VOTES, "same")
     length = int(np.argmax(votes))
     onsets = rises[alike][np.abs(lengths - length) <= 1]
     if len(onsets) < SMALLEST_SHARE * len(falls):
@@ -92,13 +110,14 @@ def _lifts_all(signals: np.ndarray, ends: np.ndarray, reach: int) -> bool:
     lit = signals.take(ends[:, None] - 1 - offsets, axis=0, mode="clip")
     unlit = signals.take(ends[:, None] + offsets, axis=0, mode="clip")
     heights = np.median(lit - unlit, axis=(0, 1))
-    return bool(np.mean(heights > np.median(heights) / 3) > 0.75)
+    return bool(np.mean(heights > LIFTED * np.median(heights)) > NEARLY_ALL)
 
 
 def _is_square(common: np.ndarray, onsets: np.ndarray, length: int, reach: int) -> bool:
     """Whether the pulses, on average, reach their height at once and leave no tail."""
 
     def mean_at(starts: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """For each start, the mean from ``first`` to ``stop`` frames after it."""
         return common.take(starts[:, None] + np.arange(first, stop), mode="clip").mean(axis=1)
 
     # The frames beside an edge are skipped: noise in them helped to place it.
@@ -113,5 +132,6 @@ def _is_square(common: np.ndarray, onsets: np.ndarray, length: int, reach: int) 
     steepest = max(edge[2] - edge[0], edge[3] - edge[1])
     error = np.std(tails) / np.sqrt(len(tails))
     tail = abs(np.mean(tails))
-    has_no_tail = tail < min(LARGEST_TAIL * height - error / 2, 0.05 * height + 2 * error)
-    return bool(has_no_tail and steepest > STEEPEST * height)
+    is_unlike_calcium = tail < LARGEST_TAIL * height - error / 2
+    is_like_light = tail < USUAL_TAIL * height + 2 * error
+    return bool(is_unlike_calcium and is_like_light and steepest > STEEPEST * height)

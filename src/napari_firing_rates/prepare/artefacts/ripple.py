@@ -8,14 +8,17 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from ...core.feedback import warn
-from .search import without_gaps
+from .field import without_gaps
 
 LONGEST_SAMPLE = 8192  # frames
 FEWEST_SIGNALS = 3  # With fewer, nothing shows that a rhythm is shared.
 FEWEST_CYCLES = 12
+FEWEST_FRAMES = 10 * FEWEST_CYCLES
+FLOOR_WIDTH = 61  # frequencies, whose median is the floor of the spectrum
 LINE_OVER_FLOOR = 60  # in power. Noise passes this with a chance of 2⁻⁶⁰ at each frequency.
 SMALLEST_RIPPLE = 0.01  # as a share of the brightness
-LARGEST_HARMONIC = 0.1  # as a share of the line's amplitude
+LARGEST_HARMONIC = 0.1  # as a share of the line's amplitude,
+HARMONIC_OVER_FLOOR = 3  # beyond what noise reaches
 LARGEST_SPREAD = 0.5  # of the signals' complex amplitudes, as a share of their mean
 
 
@@ -25,7 +28,7 @@ def name_ripple(
     """Warn if the (time, signal) brightness has a ripple in the frames that are kept."""
     sample = np.where(reasons[:LONGEST_SAMPLE, None] > 0, np.nan, signals[:LONGEST_SAMPLE])
     sample, frames = without_gaps(sample)
-    if len(frames) < 10 * FEWEST_CYCLES or sample.shape[1] < FEWEST_SIGNALS:
+    if len(frames) < FEWEST_FRAMES or sample.shape[1] < FEWEST_SIGNALS:
         return
     levels = sample.mean(axis=0)
     if np.sum(levels > 0) < FEWEST_SIGNALS:
@@ -46,13 +49,13 @@ def name_ripple(
 def _shared_line(changes: np.ndarray) -> tuple[float, float] | None:
     """The cycles a frame and the amplitude of a ripple in evenly spaced changes, if any."""
     length = len(changes)
-    if length < 10 * FEWEST_CYCLES:
+    if length < FEWEST_FRAMES:
         return None
     taper = signal.windows.hann(length)
     taper *= 2 / taper.sum()  # so that a line's height is its amplitude
     padded = fft.next_fast_len(2 * length)
     amplitude = np.abs(fft.rfft(changes.mean(axis=1) * taper, padded))
-    floor = ndimage.median_filter(amplitude, 61, mode="mirror")
+    floor = ndimage.median_filter(amplitude, FLOOR_WIDTH, mode="mirror")
     is_line = (amplitude**2 > LINE_OVER_FLOOR * floor**2) & (amplitude > SMALLEST_RIPPLE)
     is_line[: FEWEST_CYCLES * padded // length] = False
     if not is_line.any():
@@ -60,7 +63,7 @@ def _shared_line(changes: np.ndarray) -> tuple[float, float] | None:
     line = int(np.argmax(amplitude * is_line))
     for multiple in (2, 3, 1 / 2):  # The strongest line may itself be a harmonic.
         near = slice(round(multiple * line) - 2, round(multiple * line) + 3)
-        excess = amplitude[near] - 3 * floor[near]
+        excess = amplitude[near] - HARMONIC_OVER_FLOOR * floor[near]
         if np.any(excess > LARGEST_HARMONIC * amplitude[line]):
             return None
     each = (taper * np.exp(-2j * np.pi * line * np.arange(length) / padded)) @ changes

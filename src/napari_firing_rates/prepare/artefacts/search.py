@@ -12,15 +12,44 @@ import numpy as np
 from ...core.left_out import Reason
 from ...core.series import MIN_FRAMES
 from .darkness import FEATURELESS, NO_LIGHT, NO_NOISE, Texture, faded
-from .edges import MOST_SIGNALS, Edge, Field, abrupt_edges, field_of, run_length, widest_edge
-from .repeated_light import LOWEST_RATE, repeated_light
+from .edges import CLEAR_STEP_OF_FEW, Edge, abrupt_edges, run_length, widest_edge
+from .field import FEW_SIGNALS, Field, field_of, floor_of, without_gaps
+from .repeated_light import LIFTED, LOWEST_RATE, repeated_light
 
 LASTING = 20.0  # s. A level that holds this long can have a baseline of its own.
+MATCHING = (
+    0.6  # An edge, or a move of the resting level, answers another if it is this share of it.
+)
+
+# A gap in which calcium may have fallen unseen.
+LONG_GAP = 0.5  # s
+LONG_GAP_IN_FRAMES = 2.5  # so that it is not one lost frame
+
+# Darkness.
 SHORTEST_TRIAL = 3.0  # s. Briefer light amid featureless frames is a flash, not an open shutter.
-LONGEST_FLASH = 0.5  # s. Longer light gets another name, and the same treatment.
-FASTEST_DECAY = 0.3  # s, of a whole population's calcium. Slow frame rates cannot resolve it.
 SMALLEST_DIP = 0.1  # as a share of the brightness. Breathing and blood flow cause smaller ones.
-LONG_GAP = 0.5  # s without frames, in which calcium may have fallen unseen
+RARELY_DIM = 0.36  # of the frames nearby. With more, it is the bright side that is unusual.
+CLEARLY_ACTIVE = 2 * FEATURELESS  # If such activity stops, the focus is lost,
+OUT_OF_FOCUS = 0.75  # provided that the brightness falls under this share.
+ACTIVE_START = 2.0  # With more structure, dim first frames show cells and are no late start;
+HARDLY_EVER = 0.01  # nor are they, if over this share of the later frames is nearly as dim.
+
+# Light.
+LONGEST_FLASH = 0.5  # s. Longer light gets another name, and the same treatment.
+LARGEST_RISE = 1.7  # as a multiple of the fall that ends the same light
+LIKE_SIZE = 0.2  # Edges within this share of one another are the same light,
+FEWEST_REPEATS = 3  # which one cell must show so often.
+
+# Calcium leaves a tail after a fall, and light does not. Sizes are in standard deviations.
+FASTEST_DECAY = 0.3  # s, of a whole population's calcium. Slow frame rates cannot resolve it.
+TAIL_FRAMES = 3  # after the first, whose mean is the level that the tail falls to
+CLEAR_TAIL = 2.0  # The tail that calcium would leave must be this large to be missed,
+TAIL_SHARE = 0.1  # and light may leave this share of its fall,
+TAIL_NOISE = 1.5  # with so much noise.
+
+# A frame beside an artefact has caught a part of it, if it is off by the larger of these.
+CAUGHT_SHARE = 0.03  # of the edge
+CAUGHT_OVER_NOISE = 3.5  # standard deviations
 
 
 class Sides(NamedTuple):
@@ -50,25 +79,11 @@ def _search_frames(
     """One round of `search`, in signals with no missing values."""
     if len(signals) < MIN_FRAMES or (field := field_of(signals)) is None:
         return np.zeros(len(signals), np.int8)
-    long_gaps = np.diff(time) > max(LONG_GAP, 2.5 / frame_rate)
+    long_gaps = np.diff(time) > max(LONG_GAP, LONG_GAP_IN_FRAMES / frame_rate)
     breaks = np.flatnonzero(long_gaps | (trial[1:] != trial[:-1])) + 1
     reasons = _Search(field, frame_rate, breaks).run()
     reasons[repeated_light(field, frame_rate, reasons > 0, breaks) & (reasons == 0)] = Reason.LIGHT
     return reasons
-
-
-def without_gaps(signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A choice of the signals in the frames that have any, with gaps bridged; and those frames."""
-    known = np.isfinite(signals)
-    counts = known.sum(axis=0)
-    usable = np.flatnonzero(counts > counts.max() / 2)
-    chosen = usable[:: 1 + (len(usable) - 1) // MOST_SIGNALS] if len(usable) else usable
-    frames = np.flatnonzero(known[:, chosen].any(axis=1))
-    filled = signals[np.ix_(frames, chosen)].astype(float)
-    for signal in filled.T:
-        if (missing := ~np.isfinite(signal)).any():
-            signal[missing] = np.interp(frames[missing], frames[~missing], signal[~missing])
-    return filled, frames
 
 
 class _Search:
@@ -112,7 +127,7 @@ class _Search:
             deep = -edge.size * self.field.unit > SMALLEST_DIP
             if deep and self._ends_abruptly(dim, edge):
                 self._mark(dim, Reason.DARK, edge)
-        elif self._starts_abruptly(bright, edge) and self._rules_out_calcium(edge):
+        elif self._is_light(bright, edge):
             if _length(bright) <= max(2, LONGEST_FLASH * self.frame_rate):
                 self._mark(bright, Reason.FLASH, edge)
             elif not self.field.is_few or self._recurs(edge):
@@ -124,7 +139,7 @@ class _Search:
         if np.any(self.reasons[edge.before : edge.after + 1] > 0):
             return False
         later = self._sound(slice(edge.after, edge.after + self.lasting))
-        holds = _floor(later) > self.common[edge.before] + 0.6 * edge.size
+        holds = floor_of(later) > self.common[edge.before] + MATCHING * edge.size
         if not holds and not self._at_a_break(edge):
             return False
         bright, dim = self._sides(edge)
@@ -145,7 +160,9 @@ class _Search:
         stop = edge.after + run_length(self.common[edge.after :], middle, sign)
         earlier = slice(start, edge.before + 1)
         later = slice(edge.after, stop)
-        return Sides(bright=later, dim=earlier) if sign > 0 else Sides(bright=earlier, dim=later)
+        if sign > 0:
+            return Sides(bright=later, dim=earlier)
+        return Sides(bright=earlier, dim=later)
 
     def _is_dark(self, dim: slice, bright: slice) -> bool:
         """Whether a dim run holds no fluorescence, however long it is."""
@@ -159,7 +176,7 @@ class _Search:
             return False
         if unlit.level < NO_LIGHT * lit.level or unlit.noise < NO_NOISE * lit.noise:
             return _length(bright) >= SHORTEST_TRIAL * self.frame_rate
-        lost_activity = lit.structure > 2 * FEATURELESS and unlit.level < 0.75 * lit.level
+        lost_activity = lit.structure > CLEARLY_ACTIVE and unlit.level < OUT_OF_FOCUS * lit.level
         return lost_activity and _length(bright) >= self.lasting and not self.field.is_few
 
     def _is_late_start(self, rise: Edge, dim: slice) -> bool:
@@ -168,10 +185,13 @@ class _Search:
             return False
         if rise.size * self.field.unit < SMALLEST_DIP or _length(dim) > self.lasting:
             return False
-        if _length(dim) >= MIN_FRAMES and Texture.of(self.field.signals[dim]).structure > 2:
+        if (
+            _length(dim) >= MIN_FRAMES
+            and Texture.of(self.field.signals[dim]).structure > ACTIVE_START
+        ):
             return False
         rest = self._sound(slice(rise.after, None))
-        return bool(np.mean(rest < self.common[rise.before] + rise.size / 3) < 0.01)
+        return bool(np.mean(rest < self.common[rise.before] + rise.size / 3) < HARDLY_EVER)
 
     def _is_jump(self, edge: Edge, bright: slice, dim: slice) -> bool:
         """Whether the resting level itself moves at an edge, and stays."""
@@ -184,11 +204,13 @@ class _Search:
             return False
         earlier = self._sound(slice(start, edge.before + 1))
         later = self._sound(slice(edge.after, stop))
-        dimmer = earlier if edge.size > 0 else later
+        dimmer = later
+        if edge.size > 0:
+            dimmer = earlier
         middle = self.common[edge.before] + edge.size / 2
         # Noise, but not activity, may be large beside the jump, so the floors are compared.
-        moved = (_floor(later) - _floor(earlier)) / edge.size
-        return bool(moved > 0.6 and np.mean(dimmer < middle) > 0.6)
+        moved = (floor_of(later) - floor_of(earlier)) / edge.size
+        return bool(moved > MATCHING and np.mean(dimmer < middle) > MATCHING)
 
     def _outlasts_responses(self, bright: slice, edge: Edge) -> bool:
         """Whether a bright run cannot be the response to a long stimulus."""
@@ -201,29 +223,46 @@ class _Search:
             return True
         falls = (other for other in self.edges if other.before < bright.stop <= other.after)
         return any(
-            fall.size < -0.6 * abs(edge.size) and self._rules_out_calcium(fall) for fall in falls
+            fall.size < -MATCHING * abs(edge.size) and self._rules_out_calcium(fall)
+            for fall in falls
         )
 
     def _dim_side_is_unusual(self, fall: Edge) -> bool:
         """Whether at most a third or so of the frames around a fall are on its dim side."""
         reach = 3 * self.lasting
         nearby = self.common[max(fall.before - reach, 0) : fall.after + reach]
-        return bool(np.mean(nearby < self.common[fall.before] + fall.size / 2) < 0.36)
+        return bool(np.mean(nearby < self.common[fall.before] + fall.size / 2) < RARELY_DIM)
+
+    def _is_light(self, bright: slice, fall: Edge) -> bool:
+        """Whether the bright run before a fall is switched light, and not activity."""
+        if not self._starts_abruptly(bright, fall) or not self._rules_out_calcium(fall):
+            return False
+        # A few cells can rise together by chance, however many others the field has.
+        return -fall.size > CLEAR_STEP_OF_FEW or self._lifted_signals(bright, fall) >= FEW_SIGNALS
+
+    def _lifted_signals(self, bright: slice, fall: Edge) -> int:
+        """How many signals rise into a bright run, and fall at its end."""
+        signals = self.field.signals
+        changes = signals[fall.before] - signals[fall.after]
+        if bright.start > 0:
+            reach = widest_edge(self.frame_rate)
+            earlier = signals[max(bright.start - reach, 0) : bright.start].mean(axis=0)
+            later = signals[bright][:reach].mean(axis=0)
+            changes = np.minimum(changes, later - earlier)
+        return int(np.sum(changes > LIFTED * -fall.size * self.field.unit))
 
     def _starts_abruptly(self, bright: slice, fall: Edge) -> bool:
         """Whether a bright run begins with a rise that matches its fall."""
         if bright.start == 0:
             return _length(bright) < self.lasting
-        return (
-            _length(bright) < 2 * self.lasting
-            and 0.6 < self._step_at(bright.start) / -fall.size < 1.7
-        )
+        rise = self._step_at(bright.start) / -fall.size
+        return _length(bright) < 2 * self.lasting and MATCHING < rise < LARGEST_RISE
 
     def _ends_abruptly(self, dim: slice, fall: Edge) -> bool:
         """Whether a dim run ends with a rise that matches its fall."""
         if dim.stop == len(self.common):
             return _length(dim) <= self.lasting
-        return _length(dim) < 2 * self.lasting and self._step_at(dim.stop) / -fall.size > 0.6
+        return _length(dim) < 2 * self.lasting and self._step_at(dim.stop) / -fall.size > MATCHING
 
     def _step_at(self, frame: int) -> float:
         """The rise into a frame, with the frames on either side that may have caught a part."""
@@ -235,13 +274,17 @@ class _Search:
         """Whether even the fastest calcium would leave a clearly larger tail than this fall."""
         seconds = (fall.after - fall.before) / self.frame_rate
         least_tail = -fall.size * np.exp(-seconds / FASTEST_DECAY)
-        following = self.common[fall.after + 1 : fall.after + 4]
-        tail = self.common[fall.after] - following.mean() if len(following) else 0.0
-        return bool(least_tail > 2 and tail < min(least_tail / 2, 0.1 * -fall.size + 1.5))
+        following = self.common[fall.after + 1 :][:TAIL_FRAMES]
+        tail = 0.0
+        if len(following):
+            tail = self.common[fall.after] - following.mean()
+        is_unlike_calcium = least_tail > CLEAR_TAIL and tail < least_tail / 2
+        is_like_light = tail < TAIL_SHARE * -fall.size + TAIL_NOISE
+        return bool(is_unlike_calcium and is_like_light)
 
     def _recurs(self, edge: Edge) -> bool:
         """Whether two more edges have about this size. One cell's lone fall may be movement."""
-        return bool(np.sum(np.abs(self.sizes / edge.size - 1) < 0.2) >= 3)
+        return bool(np.sum(np.abs(self.sizes / edge.size - 1) < LIKE_SIZE) >= FEWEST_REPEATS)
 
     def _at_a_break(self, edge: Edge) -> bool:
         """Whether a new trial begins, or a gap lies, within an edge."""
@@ -250,12 +293,16 @@ class _Search:
     def _sound(self, frames: slice) -> np.ndarray:
         """The common course in those of the frames that are not left out; all, if none remains."""
         kept = self.common[frames][self.reasons[frames] <= 0]
-        return kept if len(kept) else self.common[frames]
+        if not len(kept):
+            return self.common[frames]
+        return kept
 
     def _mark(self, run: slice, reason: Reason, edge: Edge) -> None:
         """Leave out a run, with the frames at its ends that caught a part of the change."""
-        sign = -1 if reason == Reason.DARK else 1
-        least = max(0.03 * abs(edge.size), 3.5)
+        sign = 1
+        if reason == Reason.DARK:
+            sign = -1
+        least = max(CAUGHT_SHARE * abs(edge.size), CAUGHT_OVER_NOISE)
         start = run.start
         stop = run.stop
         for _ in range(widest_edge(self.frame_rate)):
@@ -267,12 +314,6 @@ class _Search:
             ):
                 stop += 1
         self.reasons[min(start, edge.before + 1) : max(stop, edge.after)] = reason
-
-
-def _floor(values: np.ndarray) -> float:
-    """The level at rest: the lowest tenth lies below it."""
-    rank = len(values) // 10
-    return float(np.partition(values, rank)[rank])
 
 
 def _length(run: slice) -> int:

@@ -1,15 +1,12 @@
 """What frames are judged by: the brightness of each trace, or of each part of a movie."""
 
 import math
-from collections.abc import Sequence
 
-import dask.array as da
 import numba
 import numpy as np
 import xarray as xr
 
-from ...core.chunked import blocks
-from ...core.feedback import compute
+from ...core.chunked import blocks, streaming
 
 TILES = 4  # A movie's frames are judged by the brightness of this many parts a side,
 SAMPLED_ROWS = 6  # each from this many of its rows,
@@ -34,29 +31,14 @@ def signals_of(block: np.ndarray) -> np.ndarray:
     return means
 
 
-def signal_count(block_shape: Sequence[int]) -> int:
-    """How many signals `signals_of` gives."""
-    return TILES**2 if len(block_shape) > 2 else int(np.prod(block_shape[1:]))
-
-
-def lazy_signals(movie: da.Array) -> da.Array:
-    """`signals_of` for each block of a lazy movie."""
-    movie = blocks.whole_frames(movie)
-    return movie.map_blocks(
-        signals_of,
-        drop_axis=range(1, movie.ndim),
-        new_axis=1,
-        chunks=(movie.chunks[0], signal_count(movie.shape)),
-        meta=np.empty((0, 0)),
-    )
-
-
 def read_signals(series: xr.DataArray) -> np.ndarray:
     """`signals_of` all frames, now."""
-    if series.ndim <= 2 and not isinstance(series.data, da.Array):
-        return signals_of(series.values)
-    (signals,) = compute("Finding artefacts", lazy_signals(blocks.lazy(series.data)))
-    return signals
+    return np.concatenate(list(streaming.each_block("Finding artefacts", series.data, _of_block)))
+
+
+def _of_block(frames: slice, block: np.ndarray) -> np.ndarray:
+    """`signals_of`, as `streaming.each_block` calls it."""
+    return signals_of(block)
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -66,7 +48,7 @@ def _tile_means(frames: np.ndarray, rows: np.ndarray, edges: np.ndarray) -> np.n
     Each row of ``rows`` lists the y of one band. Bands are cut into tiles at the x of ``edges``.
     """
     means = np.empty((len(frames), len(rows), len(edges) - 1))
-    total = np.empty(frames.shape[2], np.float32)
+    total = np.empty(frames.shape[2])
     counted = np.empty(frames.shape[2], np.int32)
     for t, frame in enumerate(frames):
         for band, heights in enumerate(rows):
@@ -76,7 +58,7 @@ def _tile_means(frames: np.ndarray, rows: np.ndarray, edges: np.ndarray) -> np.n
                 line = frame[y]
                 for x in range(len(line)):
                     finite = np.isfinite(line[x])
-                    total[x] += np.float32(line[x]) if finite else np.float32(0)
+                    total[x] += np.float64(line[x]) if finite else np.float64(0)
                     counted[x] += np.int32(finite)
             for i in range(len(edges) - 1):
                 tile = slice(edges[i], edges[i + 1])

@@ -6,93 +6,129 @@ much the gain changed. If that step alone makes the trace continuous, the step i
 the cell keeps one baseline across it.
 """
 
-from collections.abc import Callable
+import itertools
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from ...core.chunked import blocks
-from ...core.left_out import Reason, trials_of
-from .graph import Fit
-from .of_traces import Relative, relative_traces
+from ...core.chunked.blocks import Frames
+from ...core.feedback import compute
+from .levels import Fit, Job, Level, levels_at
+from .plan import Plan
 
 FEWEST_TRACES = 4  # to tell the gain
+
+# Whether a trace is continuous once the gain is divided out.
 SIDE = 3  # frames on either side of a jump, from which each trace's step is measured
 NEARBY = 30  # frames on either side, which show the steps that it makes without a jump
 USUAL_STEP = 90  # the percentile of those steps that still counts as continuous
 GAIN_ERROR = 0.04  # as a share of the gain, which is itself measured from baselines
-LEAST_DISAGREEMENT = 1.1  # A baseline that steps within this factor of the gain is left alone.
 
-FitWithJumps = Callable[[np.ndarray], Fit]
-"""How the baseline is fitted if it starts afresh at these frames."""
-
-
-def relative_across_jumps(
-    traces: xr.DataArray, fit_with: FitWithJumps, reasons: np.ndarray, long_run: int
-) -> Relative:
-    """ΔF/F of traces in memory, each with a fresh baseline at those jumps where it needs one."""
-    kept = reasons <= Reason.KEPT
-    jumps = np.flatnonzero(reasons == Reason.JUMP)
-    fit = fit_with(jumps)
-    values, lost = relative_traces(traces.values, fit, kept, long_run)
-    trial = trials_of(traces)
-    # No trace is continuous from one trial to the next.
-    within_trials = jumps[trial[jumps] == trial[jumps - 1]]
-    if not len(within_trials):
-        return Relative(values, lost)
-
-    raw = blocks.as_columns(traces.values).astype(float) - fit.offset
-    gains = _gains_at_jumps(raw, values, kept, within_trials)
-    for i in np.flatnonzero(np.isfinite(gains).any(axis=0)):
-        is_step = np.isfinite(gains[:, i])
-        steps = np.ones(len(raw))
-        steps[within_trials[is_step]] = gains[is_step, i]
-        level = raw[:, i] / np.cumprod(steps)
-        own_fit = fit_with(np.setdiff1d(jumps, within_trials[is_step]))._replace(offset=0.0)
-        values[:, [i]], lost[:, [i]] = relative_traces(level, own_fit, kept, long_run)
-    return Relative(values, lost)
+# A baseline that steps much as the gain does is left alone.
+LEAST_DISAGREEMENT = 1.1  # as a factor
+CLEAR_DISAGREEMENT = 2  # usual steps, since noise may hide a gain of the cell's own
 
 
-def _gains_at_jumps(
-    raw: np.ndarray, relative: np.ndarray, kept: np.ndarray, jumps: np.ndarray
-) -> np.ndarray:
-    """(jump, trace): the gain to divide out, or NaN where the baseline should start afresh.
+class _GainStep(NamedTuple):
+    """The field's gain at one jump, and the pixels whose baseline goes on across it."""
 
-    ``raw`` is above the offset, and ``relative`` is its ΔF/F with a fresh baseline at each jump.
-    """
-    gains = np.full((len(jumps), raw.shape[1]), np.nan)
-    sound = np.flatnonzero(kept)
-    for i, place in enumerate(np.searchsorted(sound, jumps)):
-        if NEARBY <= place <= len(sound) - NEARBY:
-            frames = sound[place - NEARBY : place + NEARBY]
-            gains[i] = _gains(raw[frames], relative[frames])
-    return gains
+    gain: float
+    pixels: np.ndarray
 
 
-def _gains(raw: np.ndarray, relative: np.ndarray) -> np.ndarray:
-    """Each trace's gain or NaN, from `NEARBY` frames on either side of one jump."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        baseline = raw / (1 + relative)
-        own_gain = baseline[NEARBY] / baseline[NEARBY - 1]
-    usable = own_gain > 0
-    if usable.sum() < FEWEST_TRACES:
-        return np.full(raw.shape[1], np.nan)
-    gain = np.median(own_gain[usable])
-    earlier = raw[:NEARBY]
-    later = raw[NEARBY:] / gain
-    steps_nearby = np.abs(np.vstack([_steps(earlier), _steps(later)]))
-    usual = np.percentile(steps_nearby, USUAL_STEP, axis=0)
+class Joined(NamedTuple):
+    """Within one stretch, the baseline of the pixels that go on into a neighbouring one."""
+
+    frames: slice
+    pixels: np.ndarray
+    levels: np.ndarray  # (knot, pixel)
+    knot_before: np.ndarray  # for each of the frames, counted from the first of those knots
+    share: np.ndarray
+
+
+_NO_STEP = _GainStep(np.nan, np.zeros(0, int))
+
+
+def across_gain_steps(raw: Frames, fit: Fit, levels: list[Level], unbroken: Plan) -> list[Joined]:
+    """The baselines that go on across jumps, fitted at the knots of the plan without jumps."""
+    plan = fit.plan
+    steps = [_NO_STEP] * (len(plan.starts) + 1)  # into each stretch, and out of the last
+    for stretch in np.flatnonzero(~np.isin(plan.starts, unbroken.starts)).tolist():
+        steps[stretch] = _gain_step(raw, fit, levels, plan.starts[stretch])
+
+    found = []
+    for stretch, (start, stop) in enumerate(itertools.pairwise([*plan.starts, len(raw)])):
+        pixels = np.union1d(steps[stretch].pixels, steps[stretch + 1].pixels)
+        if not len(pixels):
+            continue
+        knot_before = unbroken.knot_before[start:stop]
+        share = unbroken.share[start:stop]
+        last = knot_before[-1] + int(share[-1] > 0)
+        jobs = []
+        for knot in unbroken.knots[knot_before[0] : last + 1]:
+            window = unbroken.frames_of(knot)
+            first, end = np.searchsorted(plan.bin_edges[:-1], [window.start, window.stop])
+            of_bins = np.searchsorted(plan.starts, plan.bin_edges[first:end], "right") - 1
+            scales = _scales(steps, pixels, stretch, of_bins)
+            jobs.append(Job(knot._replace(bins=(first, end)), pixels, scales))
+        fitted = np.array([level.values for level in levels_at(raw, fit, jobs)])
+        found.append(
+            Joined(slice(start, stop), pixels, fitted, knot_before - knot_before[0], share)
+        )
+    return found
+
+
+def _gain_step(raw: Frames, fit: Fit, levels: list[Level], jump: int) -> _GainStep:
+    """What the levels on either side of one jump, and the frames around it, say of the gain."""
+    sound = np.flatnonzero(fit.kept)
+    place = np.searchsorted(sound, jump)
+    knot_after = fit.plan.knot_before[jump]
+    before = levels[knot_after - 1].values
+    after = levels[knot_after].values
+    usable = np.flatnonzero((before > 0) & (after > 0))
+    if not NEARBY <= place <= len(sound) - NEARBY or len(usable) < FEWEST_TRACES:
+        return _NO_STEP
+    own_gain = after[usable] / before[usable]
+    gain = float(np.median(own_gain))
+    disagreement = np.abs(np.log(own_gain / gain))
+    disagrees = disagreement > np.log(LEAST_DISAGREEMENT)
+    is_one_gain = disagrees.mean() < 1 / 2
+    if not is_one_gain or not disagrees.any():
+        return _NO_STEP
+
+    pixels = usable[disagrees]
+    around = blocks.lazy(raw)[sound[place - NEARBY : place + NEARBY]]
+    (frames,) = compute("Finding the baseline", around, in_process=isinstance(raw, np.ndarray))
+    traces = blocks.as_columns(frames)[:, pixels].astype(float) - fit.offset
+    earlier = traces[:NEARBY]
+    later = traces[NEARBY:] / gain
+    usual = np.percentile(np.abs([*_steps(earlier), *_steps(later)]), USUAL_STEP, axis=0)
     level_before = earlier[-SIDE:].mean(axis=0)
     level_after = later[:SIDE].mean(axis=0)
     is_continuous = np.abs(level_after - level_before) <= usual + GAIN_ERROR * level_before
-    with np.errstate(invalid="ignore", divide="ignore"):
-        disagreement = np.abs(np.log(own_gain / gain))
-    # Noise may hide a gain of the cell's own, so the fresh baseline must leave a clear step.
-    is_clear = disagreement > np.maximum(np.log(LEAST_DISAGREEMENT), 2 * usual / level_before)
-    return np.where(usable & is_continuous & is_clear, gain, np.nan)
+    is_clear = disagreement[disagrees] * level_before > CLEAR_DISAGREEMENT * usual
+    return _GainStep(gain, pixels[is_continuous & is_clear])
 
 
 def _steps(values: np.ndarray) -> np.ndarray:
     """The change from the mean of any `SIDE` frames to that of the next ones."""
     means = np.lib.stride_tricks.sliding_window_view(values, SIDE, axis=0).mean(axis=-1)
     return means[SIDE:] - means[:-SIDE]
+
+
+def _scales(steps: list[_GainStep], pixels: np.ndarray, own: int, others: np.ndarray) -> np.ndarray:
+    """(other, pixel): what brings other stretches to the gain of a pixel's own.
+
+    It is NaN for a stretch that the pixel's baseline does not go on into.
+    """
+
+    def gain_into(stretch: int) -> np.ndarray:
+        return np.where(np.isin(pixels, steps[stretch].pixels), steps[stretch].gain, np.nan)
+
+    scales = {own: np.ones(len(pixels))}
+    for stretch in range(own + 1, others.max() + 1):
+        scales[stretch] = scales[stretch - 1] / gain_into(stretch)
+    for stretch in range(own - 1, others.min() - 1, -1):
+        scales[stretch] = scales[stretch + 1] * gain_into(stretch + 1)
+    return np.array([scales[stretch] for stretch in others])

@@ -1,70 +1,83 @@
-"""The compiled loops of ΔF/F. Each takes frames or bins as (time, pixel)."""
+"""The compiled loops of ΔF/F. Each takes frames or bins as (time, pixel); a trace is a pixel."""
+
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 LANES = 256  # pixels fitted side by side
 ITERATIONS = 30  # enough to come within 0.3% of the linear program's line
-SHRINKING = 0.7  # of the smallest residual that counts, at each iteration
-# With bins that span less of a window, a slope would follow the activity and not the bleaching.
-SPAN_FOR_SLOPE = 0.48
-CLEAR_OF_ZERO = 5  # in mean shortfalls over the quantile, each about half a bin's deviation
-NEVER_NEAR_ZERO = 0.2  # A pixel whose lowest bin is over this share of its mean is only busy.
+FIRST_LEAST = 2.0  # the smallest residual that counts at first, in mean shortfalls under the mean
+SHRINKING = 0.7  # of that residual, at each iteration
+TINY = 1e-30  # keeps the weights of a constant pixel finite
+UNDER_LOWEST = 0.9  # of the lowest bin: the least level. Activity could tilt the line further down.
 
 compiled = numba.njit(nogil=True, cache=True, error_model="numpy")
 
 
+class Bins(NamedTuple):
+    """What is kept of each bin's frames, as (bin, pixel)."""
+
+    means: np.ndarray  # above the offset
+    steps: np.ndarray  # the mean size of a step to the next frame
+    negative: np.ndarray  # the percentage of them that are under the offset
+
+
 @compiled
-def bin_means(frames: np.ndarray, edges: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The mean of the finite values between neighbouring edges, in the frames that are kept."""
-    means = np.zeros((len(edges) - 1, frames.shape[1]))
-    for b, total in enumerate(means):
-        counted = np.zeros(len(total), np.int32)
+def bin_frames(
+    frames: np.ndarray, edges: np.ndarray, kept: np.ndarray, offset: float, bins: Bins
+) -> None:
+    """Fill in the bins between neighbouring edges, from the finite values of the kept frames.
+
+    A frame after the last edge serves only for the step to it.
+    """
+    pixels = frames.shape[1]
+    for b in range(len(edges) - 1):
+        total = np.zeros(pixels)
+        counted = np.zeros(pixels, np.int32)
+        under = np.zeros(pixels, np.int32)
+        steps = np.zeros(pixels, np.float32)
         for t in range(edges[b], edges[b + 1]):
             if not kept[t]:
                 continue
             frame = frames[t]
-            for p in range(len(total)):
-                finite = np.isfinite(frame[p])
-                total[p] += frame[p] if finite else 0
-                counted[p] += finite
-        for p in range(len(total)):
-            total[p] /= counted[p]
-    return means
+            following = frames[t + (t + 1 < len(frames) and kept[t + 1])]
+            for p in range(pixels):
+                value = np.float64(frame[p]) - offset
+                if np.isfinite(value):
+                    total[p] += value
+                    counted[p] += 1
+                    under[p] += np.int32(value < 0)
+            for p in range(pixels):
+                step = abs(np.float32(following[p]) - np.float32(frame[p]))
+                if np.isfinite(step):
+                    steps[p] += step
+        for p in range(pixels):
+            bins.means[b, p] = total[p] / counted[p]
+            bins.steps[b, p] = steps[p] / counted[p]
+            bins.negative[b, p] = np.uint8(np.ceil(100 * under[p] / max(counted[p], 1)))
 
 
 @compiled
-def line_levels(bins: np.ndarray, lags: np.ndarray, quantile: float, checked: bool) -> np.ndarray:
-    """Each pixel's quantile-regression line at lag 0.
-
-    If ``checked``, it is NaN where it is not clearly above zero.
-    """
-    levels = np.empty(bins.shape[1])
+def line_levels(
+    bins: np.ndarray, lags: np.ndarray, quantile: float, bins_for_slope: float
+) -> np.ndarray:
+    """Each pixel's quantile-regression line at lag 0; NaN if none of its bins is known."""
+    levels = np.empty(bins.shape[1], bins.dtype)
     for first in range(0, bins.shape[1], LANES):
         part = bins[:, first : first + LANES]
         seen = np.isfinite(part).astype(np.float64)
         tile = np.where(seen, part, 0.0).astype(np.float64)
-        level, slope = _quantile_lines(tile, seen, lags, quantile)
-        below = _shortfall(tile, seen, lags, level, slope)
-        lowest = np.full(len(level), np.inf)
-        for i in range(len(tile)):
-            for p in range(len(level)):
-                lowest[p] = min(lowest[p], tile[i, p]) if seen[i, p] else lowest[p]
-        mean = tile.sum(axis=0) / seen.sum(axis=0)
-        for p in range(len(level)):
-            if 0 < lowest[p] < np.inf:  # Activity can tilt the line's end to under every bin.
-                level[p] = max(level[p], 0.9 * lowest[p])
-            is_busy = lowest[p] > NEVER_NEAR_ZERO * mean[p] > 0
-            is_clear = is_busy or level[p] > CLEAR_OF_ZERO * below[p] / quantile
-            levels[first + p] = level[p] if is_clear or not checked else np.nan
+        level = _quantile_levels(tile, seen, lags, quantile, bins_for_slope)
+        levels[first : first + LANES] = np.maximum(level, UNDER_LOWEST * _lowest(tile, seen))
     return levels
 
 
 @compiled
-def _quantile_lines(
-    tile: np.ndarray, seen: np.ndarray, lags: np.ndarray, quantile: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The level and slope that minimise Σ r·(quantile − [r < 0]) over the residuals r.
+def _quantile_levels(
+    tile: np.ndarray, seen: np.ndarray, lags: np.ndarray, quantile: float, bins_for_slope: float
+) -> np.ndarray:
+    """The level of the line that minimises Σ r·(quantile − [r < 0]) over the residuals r.
 
     Each term equals w·r² with w = |quantile − [r < 0]| / |r|, so least squares with those weights
     is repeated until it settles.
@@ -72,11 +85,11 @@ def _quantile_lines(
     width = tile.shape[1]
     level = tile.sum(axis=0) / seen.sum(axis=0)
     slope = np.zeros(width)
-    is_sloped = _spans(seen, lags) >= SPAN_FOR_SLOPE
-    spread = _shortfall(tile, seen, lags, level, slope)
+    is_sloped = _spans(seen) >= bins_for_slope
+    spread = _shortfall(tile, seen, level)
     for iteration in range(ITERATIONS):
         # Residuals count as at least this share of the spread, which keeps the weights finite.
-        least = 2 * SHRINKING**iteration
+        least = FIRST_LEAST * SHRINKING**iteration
         sums = np.zeros(5 * LANES)  # one array, so that the compiler vectorises the loop
         for i, t in enumerate(lags):
             y = tile[i]
@@ -84,7 +97,7 @@ def _quantile_lines(
             for p in range(width):
                 residual = y[p] - level[p] - slope[p] * t
                 side = quantile if residual > 0 else 1 - quantile
-                weight = known[p] * side / max(abs(residual), least * spread[p] + 1e-30)
+                weight = known[p] * side / max(abs(residual), least * spread[p] + TINY)
                 sums[p] += weight
                 sums[LANES + p] += weight * t
                 sums[2 * LANES + p] += weight * t * t
@@ -94,31 +107,40 @@ def _quantile_lines(
             w, wt, wtt, wy, wty = sums[p::LANES]
             slope[p] = (w * wty - wt * wy) / (w * wtt - wt * wt) if is_sloped[p] else 0
             level[p] = (wy - slope[p] * wt) / w
-    return level, slope
+    return level
 
 
 @compiled
-def _spans(seen: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """The time from each pixel's first known bin to its last."""
+def _spans(seen: np.ndarray) -> np.ndarray:
+    """How many bins after each pixel's first known bin its last one lies."""
     earliest = np.full(seen.shape[1], np.inf)
     latest = np.full(seen.shape[1], -np.inf)
-    for i, lag in enumerate(lags):
+    for i in range(len(seen)):
         for p in range(seen.shape[1]):
             if seen[i, p]:
-                earliest[p] = min(earliest[p], lag)
-                latest[p] = lag
+                earliest[p] = min(earliest[p], i)
+                latest[p] = i
     return latest - earliest
 
 
 @compiled
-def _shortfall(
-    tile: np.ndarray, seen: np.ndarray, lags: np.ndarray, level: np.ndarray, slope: np.ndarray
-) -> np.ndarray:
-    """How far each pixel's bins fall below its line, on average over all of them."""
+def _lowest(tile: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Each pixel's lowest known bin."""
+    lowest = np.full(tile.shape[1], np.inf)
+    for i in range(len(tile)):
+        for p in range(len(lowest)):
+            if seen[i, p]:
+                lowest[p] = min(lowest[p], tile[i, p])
+    return lowest
+
+
+@compiled
+def _shortfall(tile: np.ndarray, seen: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """How far each pixel's bins fall below a level, on average over all of them."""
     total = np.zeros(len(level))
-    for i, t in enumerate(lags):
+    for i in range(len(tile)):
         for p in range(len(level)):
-            total[p] += seen[i, p] * max(level[p] + slope[p] * t - tile[i, p], 0.0)
+            total[p] += seen[i, p] * max(level[p] - tile[i, p], 0.0)
     return total / seen.sum(axis=0)
 
 
@@ -133,16 +155,16 @@ def divide(
 ) -> None:
     """Fill ``out`` with ΔF/F. F₀ lies at each frame's share of the way from its knot to the next.
 
-    A share of NaN leaves the frame out. At 0 or 1, the other knot need not have a level.
+    A share of NaN leaves the frame out. At 0, there need be no next knot.
     """
     real = out.dtype.type
     for t in range(len(frames)):
         share = real(shares[t])
-        before = levels[knots[t] + (share == 1)]
-        after = levels[knots[t] + (share != 0)]
+        before = levels[knots[t]]
+        after = levels[knots[t] + (share > 0)]
         frame = frames[t]
         target = out[t]
         for p in range(len(frame)):
             baseline = before[p] + share * (after[p] - before[p])
             value = (real(frame[p]) - offset - baseline) / baseline
-            target[p] = value if np.isfinite(value) else real(np.nan)
+            target[p] = value if np.isfinite(value) else real(np.nan)  # This vectorises.

@@ -4,25 +4,29 @@ Frames are averaged into bins of about a second, so that noise barely lowers the
 half window, a straight line is fitted at a low percentile of the bins around that moment; the
 baseline joins those values. A plain running percentile would sit below a bleaching trace, and
 go flat at its ends; a line follows it to the first and last frame.
+
+Traces and movies, in memory or lazy, all go the same way. Whether a frame is dark may depend on
+frames that are minutes away, so the whole recording is read once at the call. Only the division
+waits until frames are asked for.
 """
 
-import dask.array as da
+import numbers
+
 import numpy as np
 import xarray as xr
 
 from ...core import left_out
-from ...core.chunked import blocks
 from ...core.errors import InputError, number
-from ...core.feedback import compute, keeps_warnings, warn
+from ...core.feedback import keeps_warnings, warn
 from ...core.left_out import Reason
 from ...core.series import DFF, MIN_FRAMES, Series, roi_names, series_and_rate
 from ...core.units import Counts, Hertz, Percent, Seconds
-from ..artefacts.mask import FrameList, Searcher, found_reasons, known_reasons
-from ..artefacts.signals import read_signals
-from . import graph
-from .gain_steps import FitWithJumps, relative_across_jumps
-from .graph import Fit
-from .plan import plan_baseline, restarts
+from ..artefacts.mask import FrameList, found_reasons, known_reasons
+from . import restarts
+from .division import Baseline, relative
+from .gain_steps import across_gain_steps
+from .levels import Fit, Job, Level, levels_and_signals, levels_at
+from .plan import plan_baseline
 
 REMEDY = "Give the value recorded in the dark as the offset, or subtract less neuropil."
 
@@ -40,7 +44,8 @@ def dff(
 ) -> xr.DataArray:
     """(F − F₀) / F₀ of traces or a movie, without the frames that are artefacts.
 
-    The baseline F₀ starts afresh with each trial, and where recordings were joined.
+    The baseline F₀ starts afresh where the brightness jumps, and with each trial that fills a
+    window. It is found now, in one pass over the recording.
 
     Parameters
     ----------
@@ -53,7 +58,8 @@ def dff(
     percentile
         The share of the time that the signal spends below its baseline.
     offset
-        The value recorded in the dark, which is subtracted first.
+        The value recorded in the dark, which is subtracted first. Traces that say how much neuropil
+        they lost have lost that share of it already, which is allowed for.
     find_artefacts
         Leave out frames that are dark, flashed, lit by stray light, or marked as bad by suite2p or
         by motion correction.
@@ -87,72 +93,84 @@ def dff(
             f"window is {window:g} s, which is under {MIN_FRAMES} frames at {frame_rate:g} Hz. "
             "Give a longer window."
         )
-    is_lazy = isinstance(series.data, da.Array)
-    reasons = known_reasons(series, find_artefacts, leave_out)
-    if find_artefacts and not is_lazy:
-        reasons = found_reasons(series, read_signals(series) - offset, frame_rate, reasons)
+    known = known_reasons(series, find_artefacts, leave_out)
+    seams = restarts.seams_of(series, window)
+    clock = restarts.exposure_clock(series["time"].values, seams, frame_rate)
+    starts = restarts.beside_long_trials(seams, len(series), round(window * frame_rate))
+
+    # Most recordings are clean, so the pass that measures them also fits them as if they were.
+    plan = plan_baseline(clock, frame_rate, window, starts)
+    first_fit = Fit(plan, percentile / 100, offset_in(series, offset), kept=known <= Reason.KEPT)
+    levels, signals = levels_and_signals(series.data, first_fit)
+    reasons = known
+    if find_artefacts:
+        reasons = found_reasons(series, signals, frame_rate, known, offset)
     left_out.report(series, reasons)
-    breaks = restarts(series, frame_rate, window)
 
-    def fit_with(jumps: np.ndarray) -> Fit:
-        plan = plan_baseline(series["time"].values, frame_rate, window, np.union1d(breaks, jumps))
-        return Fit(plan, percentile / 100, offset)
+    kept = reasons <= Reason.KEPT
+    steps = restarts.stepping(np.where(kept[:, None], signals, np.nan), seams, frame_rate)
+    jumps = np.setdiff1d(np.union1d(np.flatnonzero(reasons == Reason.JUMP), steps), starts)
+    if len(jumps):
+        plan = plan_baseline(clock, frame_rate, window, np.union1d(starts, jumps))
+    fit = first_fit._replace(plan=plan, kept=kept)
+    levels = _fitted_again(series, fit, first_fit, levels)
+    joined = across_gain_steps(series.data, fit, levels, first_fit.plan)
+    baseline = Baseline(fit, levels, joined, series.shape[1:])
+    _report_missing_baselines(series, baseline, signals)
 
-    jumps = np.flatnonzero(reasons == Reason.JUMP)
-    values: np.ndarray | da.Array
-    all_reasons: np.ndarray | da.Array = reasons
-    if is_lazy and find_artefacts:
-        searcher = Searcher.of(series, frame_rate, reasons)
-        fit = fit_with(jumps)
-        values, all_reasons = graph.searched_and_relative(series.data, fit, searcher)
-    elif is_lazy:
-        values = graph.relative(series.data, fit_with(jumps), reasons)
-    elif series.ndim > 2:
-        values = _of_movie(series, fit_with(jumps), reasons)
-    else:
-        values = _of_traces(series, fit_with, reasons, long_run=round(window * frame_rate / 2))
-
-    result = left_out.with_reasons(series.copy(data=values), all_reasons)
+    result = left_out.with_reasons(series.copy(data=relative(series.data, baseline)), reasons)
     if not find_artefacts:  # Estimators would leave those frames out.
         result = result.drop_vars("bad_frame", errors="ignore")
     settings = {"baseline_window": window, "baseline_percentile": percentile, "offset": offset}
     return result.assign_attrs(settings, units=DFF).rename("dff")
 
 
-def _of_movie(movie: xr.DataArray, fit: Fit, reasons: np.ndarray) -> np.ndarray:
-    """ΔF/F of a movie in memory, with a warning of pixels that have no baseline."""
-    lazy = graph.relative(blocks.lazy(movie.data), fit, reasons)
-    (values,) = compute("Computing ΔF/F", lazy)
-    # A pixel with no baseline lacks it from one knot to the next, so a frame of each run tells.
-    kept = np.flatnonzero((reasons <= 0) & (fit.plan.share > 0) & (fit.plan.share < 1))
-    _, firsts = np.unique(fit.plan.knot_before[kept], return_index=True)
-    frames = kept[firsts]
-    lost = np.any(np.isnan(values[frames]) & np.isfinite(movie.values[frames]), axis=0)
-    if lost.any():
-        warn(
-            f"The baseline is not clearly above zero, so ΔF/F is NaN, for {lost.sum()} of "
-            f"{lost.size} pixels. {REMEDY}"
-        )
-    return values
+def offset_in(series: xr.DataArray, offset: float) -> float:
+    """How much of the detector's offset the values hold. A share of the surround took its part."""
+    neuropil = series.attrs.get("neuropil")
+    if isinstance(neuropil, numbers.Real):
+        return offset * (1 - float(neuropil))
+    return offset
 
 
-def _of_traces(
-    traces: xr.DataArray, fit_with: FitWithJumps, reasons: np.ndarray, long_run: int
-) -> np.ndarray:
-    """ΔF/F of traces in memory, with a warning of those that lack a baseline, or a part of it."""
-    values, lost = relative_across_jumps(traces, fit_with, reasons, long_run)
-    affected = lost.any(axis=0)
-    wholly = affected & np.isnan(values).all(axis=0)
-    partly = affected & ~wholly
-    which = []
-    if wholly.any():
-        which.append(f"these ROIs: {roi_names(traces, wholly)}")
-    if partly.any():
-        share = lost[:, partly].mean()
-        which.append(f"a part ({share:.0%}) of these ROIs: {roi_names(traces, partly)}")
+def _fitted_again(series: xr.DataArray, fit: Fit, first: Fit, levels: list[Level]) -> list[Level]:
+    """The levels of ``fit``. Those of the ``first`` fit serve where nothing has changed."""
+    plan = fit.plan
+    if plan is not first.plan:
+        return levels_at(series.data, fit, [Job(knot) for knot in plan.knots])
+    changed = fit.kept != first.kept
+    stale = [i for i, knot in enumerate(plan.knots) if changed[plan.frames_of(knot)].any()]
+    fresh = levels_at(series.data, fit, [Job(plan.knots[i]) for i in stale])
+    replaced = dict(zip(stale, fresh, strict=True))
+    return [replaced.get(i, level) for i, level in enumerate(levels)]
+
+
+def _report_missing_baselines(
+    series: xr.DataArray, baseline: Baseline, signals: np.ndarray
+) -> None:
+    """Count the pixels, or name the traces, that lack a baseline at some time."""
+    affected = baseline.without_baseline()
+    if not affected.any():
+        return
+    which = f"{affected.sum()} of {affected.size} pixels"
+    if series.ndim <= 2:  # The signals are the traces themselves, in memory.
+        traces = (signals + baseline.fit.offset).reshape(series.shape)
+        is_known = np.isfinite(signals) & baseline.fit.kept[:, None]
+        is_lost = is_known & np.isnan(relative(traces, baseline)).reshape(signals.shape)
+        which = _traces_in_words(series, is_lost, is_known)
     if which:
-        warn(
-            "The baseline is not clearly above zero, so ΔF/F is NaN, for "
-            f"{'; and for '.join(which)}. {REMEDY}"
-        )
-    return values.reshape(traces.shape)
+        warn(f"The baseline is not clearly above zero, so ΔF/F is NaN, for {which}. {REMEDY}")
+
+
+def _traces_in_words(traces: xr.DataArray, is_lost: np.ndarray, is_known: np.ndarray) -> str:
+    """Which traces have lost all their (time, trace) values, and which a part."""
+    affected = is_lost.any(axis=0)
+    wholly = affected & (is_lost == is_known).all(axis=0)
+    partly = affected & ~wholly
+    parts = []
+    if wholly.any():
+        parts.append(f"these ROIs: {roi_names(traces, wholly)}")
+    if partly.any():
+        share = is_lost[:, partly].mean()
+        parts.append(f"a part ({share:.0%}) of these ROIs: {roi_names(traces, partly)}")
+    return "; and for ".join(parts)

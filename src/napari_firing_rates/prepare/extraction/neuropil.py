@@ -8,11 +8,14 @@ it would put many baselines at zero. Counting it from the darkest part of the fi
 detector's offset in the trace, whole, for `dff` to subtract.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 
+from ..baseline import restarts
 from .unmixing import Levels
 
 LEVEL_SHARE = 0.5  # of the surround's light that is taken to lie in the ROI as well
@@ -30,14 +33,28 @@ _COUPLINGS_TRIED = 45
 _BINS_PER_EVENT = 4  # Calcium is slow, so about this many bins are one piece of evidence.
 _MOST_BINS = 2000
 _LOWEST = 2  # percentile of a trace that must stay above the dark level
+_TINY = 1e-30  # in place of a level of 0
 
 
 class Timing(NamedTuple):
     """When the frames were recorded."""
 
     frame_rate: float
-    trials: list[slice]
+    stretches: list[slice]  # of frames that share a baseline, as in `dff`
     usable: np.ndarray  # for each frame
+
+
+def timing_of(
+    movie: xr.DataArray, signals: np.ndarray, frame_rate: float, usable: np.ndarray
+) -> Timing:
+    """A movie's timing. Its (time, roi) signals tell where the brightness steps between trials."""
+    seams = restarts.seams_of(movie, BASELINE_WINDOW)
+    starts = np.union1d(
+        restarts.beside_long_trials(seams, len(movie), round(BASELINE_WINDOW * frame_rate)),
+        restarts.stepping(np.where(usable[:, None], signals, np.nan), seams, frame_rate),
+    )
+    stretches = [slice(*ends) for ends in itertools.pairwise([0, *starts, len(movie)])]
+    return Timing(frame_rate, stretches, usable)
 
 
 def own_fluorescence(
@@ -64,7 +81,7 @@ def own_fluorescence(
     level = min(levels.inside, levels.around) - levels.dark
     dimming = min(levels.light_inside / levels.light_around, 1)
     level_in_time = np.maximum(level + dimming * surround_baseline, 0)
-    room = np.percentile((own - levels.dark)[usable] / level_in_time[usable].clip(1e-30), _LOWEST)
+    room = np.percentile((own - levels.dark)[usable] / level_in_time[usable].clip(_TINY), _LOWEST)
     return own - np.clip(room, 0, LEVEL_SHARE) * level_in_time
 
 
@@ -84,17 +101,22 @@ def fitted_coupling(total: np.ndarray, surround: np.ndarray, most: float, bin_fr
 
 
 def _binned(values: np.ndarray, size: int) -> np.ndarray:
+    """The mean of each ``size`` values; the last may be of fewer."""
     starts = np.arange(0, len(values), size)
     return np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
 
 
 def _baseline(trace: np.ndarray, usable: np.ndarray, timing: Timing) -> np.ndarray:
-    """The running median of the usable frames, within each trial."""
+    """The running median of the usable frames.
+
+    Unlike the baseline of `dff`, it runs through the middle of the changes, and follows a step in
+    brightness before any search has found it.
+    """
     baseline = np.zeros(len(trace))
-    for trial in timing.trials:
-        frames = trial.start + np.flatnonzero(usable[trial])
+    for stretch in timing.stretches:
+        frames = stretch.start + np.flatnonzero(usable[stretch])
         if len(frames):
             half = min(round(BASELINE_WINDOW * timing.frame_rate / 2), (len(frames) - 1) // 2)
             median = ndimage.median_filter(trace[frames], 2 * half + 1, mode="reflect")
-            baseline[trial] = np.interp(np.arange(trial.start, trial.stop), frames, median)
+            baseline[stretch] = np.interp(np.arange(stretch.start, stretch.stop), frames, median)
     return baseline

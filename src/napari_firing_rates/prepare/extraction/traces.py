@@ -17,7 +17,7 @@ from ..condensed import condense
 from ..planes import is_volume, plane_or_volume, planes_of, usable_frames
 from ..saturation import SATURATED_VALUES
 from ..sources import ASSUMED_FRAME_RATE
-from .neuropil import Timing, own_fluorescence
+from .neuropil import own_fluorescence, timing_of
 from .roi_means import region_means
 from .surrounds import surrounds
 from .unmixing import unmix
@@ -83,10 +83,12 @@ def extract_traces(
     rois = _placed(rois, movie)
 
     raw = np.empty((len(movie), len(rois)))
-    cleaned = np.empty_like(raw) if neuropil else raw
+    cleaned = raw
+    if neuropil:
+        cleaned = np.empty_like(raw)
     saturated = _clipped_before_registration(movie, rois)
     for plane in planes_of(movie):
-        positions = rois.positions_in(plane.number) if is_volume(movie) else list(range(len(rois)))
+        positions = _positions_in(plane.number, rois, movie)
         if not positions:
             continue
         if neuropil == "auto":
@@ -126,7 +128,15 @@ def _placed(rois: Rois, movie: xr.DataArray) -> RoiSet:
     )
 
 
+def _positions_in(plane: int, rois: RoiSet, movie: xr.DataArray) -> list[int]:
+    """Which of the placed ROIs are measured in a plane."""
+    if is_volume(movie):
+        return rois.positions_in(plane)
+    return list(range(len(rois)))
+
+
 def _in_single_plane(rois: RoiSet, movie: xr.DataArray) -> RoiSet:
+    """The ROIs for a movie of one plane, whichever planes they came from."""
     if rois.planes is None:
         return rois
     plane = movie.attrs.get("plane")
@@ -188,19 +198,23 @@ def _clipped_before_registration(movie: xr.DataArray, rois: RoiSet) -> np.ndarra
     if "clipped" in movie.coords:
         images = movie["clipped"].transpose(*movie.dims[1:]).values.reshape(-1, *rois.shape)
         for plane, image in zip(planes_of(movie), images, strict=True):
-            for i in rois.positions_in(plane.number) if is_volume(movie) else range(len(rois)):
+            for i in _positions_in(plane.number, rois, movie):
                 saturated[i] = image.flat[rois.pixels[i]].sum() >= SATURATED_VALUES
     return saturated
 
 
 def _less_surround(frames: da.Array, rois: RoiSet, fraction: float) -> _Extracted:
     """Plain means, less a fraction of each ROI's surround, from one pass over the movie."""
-    regions = rois.pixels + surrounds(rois) if fraction else rois.pixels
+    regions = rois.pixels
+    if fraction:
+        regions = rois.pixels + surrounds(rois)
     measuring = region_means(frames, regions)
     (measured,) = compute(_STAGE, measuring.lazy)
     means, saturated = measuring.split(measured)
     raw = means[:, : len(rois)]
-    cleaned = raw - fraction * means[:, len(rois) :] if fraction else raw
+    cleaned = raw
+    if fraction:
+        cleaned = raw - fraction * means[:, len(rois) :]
     return _Extracted(raw, cleaned, saturated[: len(rois)])
 
 
@@ -212,8 +226,8 @@ def _unmixed(frames: da.Array, rois: RoiSet, movie: xr.DataArray) -> _Extracted:
     measuring = region_means(frames, rois.pixels)
     outputs, measured = compute(_STAGE, filtered, measuring.lazy)
     raw, saturated = measuring.split(measured)
-    trials = clock.trial_slices(movie) if frame_rate else [slice(0, len(movie))]
-    timing = Timing(frame_rate or ASSUMED_FRAME_RATE, trials, usable)
+    above_dark = raw - [own_levels.dark for own_levels in levels]
+    timing = timing_of(movie, above_dark, frame_rate or ASSUMED_FRAME_RATE, usable)
     cleaned = np.empty_like(raw)
     for i, own_levels in enumerate(levels):
         progress("Removing neuropil", i / len(rois))

@@ -12,18 +12,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ...core import left_out
 from ...core.chunked import blocks, streaming
 from ...core.clock import frame_stride, trial_slices
-from ...core.errors import InputError
+from ...core.errors import InputError, number
 from ...core.feedback import compute, keeps_warnings
 from ...core.series import Series, series_and_rate
 from ...core.units import Hertz
 from ..artefacts.mask import FrameList
 from ..baseline.relative import dff
-from .lights import Exposures, calcium_light, find_exposures
+from .lights import ROOM_FOR_A_FRAME, Exposures, calcium_light, find_exposures
 
 MISSING = -1  # in place of a frame's position
+SAMPLED_SIDE = 64  # pixels a side are enough to tell a frame's light
 
 
 @keeps_warnings
@@ -79,31 +79,34 @@ def correct_haemodynamics(
             f"movie has the sizes {dict(series.sizes)}. "
             "Give one plane, with two channels or with alternating frames."
         )
-    frames = _interleaved(series, frame_rate) if is_split else series
-    camera_rate = 2 * frame_rate if is_split else frame_rate
+    frames = series
+    camera_rate = frame_rate
+    frame_step = 2
+    if is_split:
+        frames = _interleaved(series, frame_rate)
+        camera_rate = 2 * frame_rate
+        frame_step = 1
 
     (brightness,) = compute("Telling the lights apart", _brightness(blocks.lazy(frames.data)))
     breaks = np.array([trial.start for trial in trial_slices(frames)[1:]], int)
     exposures = find_exposures(brightness, frames["time"].values, camera_rate, breaks)
     if calcium is None:
-        calcium = calcium_light(brightness, exposures, camera_rate)
+        offset = number("offset", baseline.get("offset", 0.0))
+        calcium = calcium_light(brightness - offset, exposures, camera_rate)
 
     blue, violet = (
         dff(_under_light(frames, exposures, light), **baseline)  # type: ignore[arg-type]
         for light in (calcium, 1 - calcium)
     )
-    # One pass finds both baselines, and the artefacts under both lights.
-    blue, violet = left_out.settled_together(blue, violet)
     reference = _at_blue_times(violet, blue, camera_rate)
     slope, centre = _regression(blue.data, reference)
     corrected = blue.copy(data=blue.data - slope * da.nan_to_num(reference - centre))
     if is_split:
         numbers = corrected["frame"].values - calcium * frame_stride(series) / 2
-        whole = np.all(numbers == np.round(numbers))
-        corrected = corrected.assign_coords(
-            frame=("time", numbers.astype(int) if whole else numbers)
-        )
-    return corrected.assign_attrs(calcium_frame=calcium, frame_step=1 if is_split else 2)
+        if np.all(numbers == np.round(numbers)):
+            numbers = numbers.astype(int)
+        corrected = corrected.assign_coords(frame=("time", numbers))
+    return corrected.assign_attrs(calcium_frame=calcium, frame_step=frame_step)
 
 
 def _interleaved(series: xr.DataArray, frame_rate: float) -> xr.DataArray:
@@ -121,8 +124,8 @@ def _interleaved(series: xr.DataArray, frame_rate: float) -> xr.DataArray:
 
 
 def _brightness(frames: da.Array) -> da.Array:
-    """The mean of each frame, from about 64 × 64 of its pixels."""
-    step = max(1, min(frames.shape[1:]) // 64)
+    """The mean of each frame, from a sample of its pixels."""
+    step = max(1, min(frames.shape[1:]) // SAMPLED_SIDE)
     sample = frames[:, ::step, ::step].astype(np.float32)
     known = da.isfinite(sample).sum(axis=(1, 2))
     return da.nansum(sample, axis=(1, 2), dtype=float) / da.maximum(known, 1)
@@ -147,7 +150,9 @@ def _at_blue_times(violet: xr.DataArray, blue: xr.DataArray, camera_rate: float)
     time = blue["time"].values
     after = np.searchsorted(violet["time"].values, time)
     around = np.column_stack([after - 1, after]).clip(0, len(violet) - 1)
-    adjacent = np.abs(violet["time"].values[around] - time[:, None]) * camera_rate < 1.5
+    adjacent = (
+        np.abs(violet["time"].values[around] - time[:, None]) * camera_rate < ROOM_FOR_A_FRAME
+    )
     if "trial" in blue.coords and blue["trial"].dims == ("time",):
         adjacent &= violet["trial"].values[around] == blue["trial"].values[:, None]
     return _picked(violet.data, np.where(adjacent, around, MISSING), blocks.block_spans(blue.data))
@@ -160,7 +165,9 @@ def _picked(frames: da.Array, positions: np.ndarray, spans: list[blocks.Window])
     for start, stop in spans:
         wanted = positions[start:stop]
         present = wanted[wanted != MISSING]
-        first = int(present.min()) if len(present) else 0
+        first = 0
+        if len(present):
+            first = int(present.min())
         windows.append((first, int(present.max(initial=first)) + 1))
         picks.append(np.where(wanted == MISSING, MISSING, wanted - first))
     chunks = (tuple(stop - start for start, stop in spans), *frames.chunks[1:])

@@ -10,6 +10,8 @@ from ...core.feedback import warn
 from ..artefacts.search import search
 
 CLEAR_ALTERNATION = 3  # The step between the lights must be this many times that within one.
+PHASE_FRAMES = 5  # whose median tells which light comes next, despite one odd frame
+ROOM_FOR_A_FRAME = 1.5  # frame intervals between two time stamps
 SLOW_CHANGE = 10.0  # s. Slower changes of brightness are bleaching, and say nothing of calcium.
 
 
@@ -40,7 +42,9 @@ def find_exposures(
             "A missing frame is put in its place."
         )
     # Times that merely count frames leave no room for a lost one, so all later ones are too early.
-    unstamped = after_loss[(time[after_loss] - time[after_loss - 1]) * frame_rate < 1.5]
+    unstamped = after_loss[
+        (time[after_loss] - time[after_loss - 1]) * frame_rate < ROOM_FOR_A_FRAME
+    ]
     time = time + np.searchsorted(unstamped, positions, "right") / frame_rate
     return Exposures(
         source=np.insert(positions, after_loss, after_loss - 1),
@@ -63,14 +67,17 @@ def _repeats(brightness: np.ndarray, breaks: np.ndarray) -> np.ndarray:
         )
         return np.zeros(0, int)
     signs = np.sign(steps) * (np.abs(steps) > between_lights / CLEAR_ALTERNATION)
-    phase = ndimage.median_filter(signs, 5, mode="mirror")
+    phase = ndimage.median_filter(signs, PHASE_FRAMES, mode="mirror")
     clear = np.flatnonzero(phase)
     repeats = []
     for flip in np.flatnonzero(np.diff(phase[clear])):
         # The light repeated at a break if one is near, and otherwise where the step is smallest.
         near = np.arange(max(clear[flip] - 1, 0), min(clear[flip + 1] + 2, len(steps))) + 1
         at_break = np.intersect1d(near, breaks)
-        repeats.append(at_break[0] if len(at_break) else near[np.argmin(np.abs(steps[near - 1]))])
+        if len(at_break):
+            repeats.append(at_break[0])
+        else:
+            repeats.append(near[np.argmin(np.abs(steps[near - 1]))])
     return np.unique(np.array(repeats, int))
 
 
@@ -84,4 +91,6 @@ def calcium_light(brightness: np.ndarray, exposures: Exposures, frame_rate: floa
         own = own[reasons <= 0]
         slow = ndimage.uniform_filter1d(own, round(SLOW_CHANGE * frame_rate) | 1)
         variances.append(np.var(own / slow))
-    return 1 if variances[1] > variances[0] else 0
+    if variances[1] > variances[0]:
+        return 1
+    return 0

@@ -1,11 +1,13 @@
 """What the search for artefacts finds, what it takes from clean recordings, and what it costs.
 
-python tests/benchmarks/artefacts.py [twin.npz] [counts] [clean] [responses] [cost] [memory]
+python tests/benchmarks/artefacts.py [held-out.npz] [PART ...]
 
-With the copy of the network that the rebuild's --twin keeps, `counts` uses its held-out neurons.
+The parts are counts, clean, responses, steps, files, cost and memory. Given a network that was
+trained without the second fourth of the neurons, `counts` uses those.
 """
 
 import importlib
+import itertools
 import sys
 import tempfile
 import time
@@ -16,13 +18,15 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.io
+import tifffile
 from common import chosen, data_folder
 from scipy import signal
+from typer.testing import CliRunner
 
 import napari_firing_rates as fr
+from napari_firing_rates.cli import app
 from napari_firing_rates.core.chunked import blocks
-from napari_firing_rates.core.chunked.streaming import with_summaries
-from napari_firing_rates.core.left_out import settled
+from napari_firing_rates.prepare.baseline.restarts import stepping
 
 sys.path[:0] = [str(data_folder() / "painted"), str(data_folder() / "ground-truth")]
 paint = importlib.import_module("paint")
@@ -172,6 +176,52 @@ def responses(draws=20):
         print(f"| {tau} |", " | ".join(row), "|")
 
 
+def steps(draws=20):
+    """The share of the seams between trials of 10 s at which the baseline starts afresh."""
+    neurons = real_neurons()
+    rng = np.random.default_rng(3)
+    gains = (1, 1.05, 1.1, 1.25)
+    seams = FRAME[:: 10 * RATE][1:]
+    print("| Cells | Trials |", " | ".join(f"Step of {gain - 1:.0%}" for gain in gains), "|")
+    for count, order in itertools.product((1, 4, 12, 40), ("in order", "shuffled")):
+        found = {gain: [] for gain in gains}
+        for gain, _ in itertools.product(gains, range(draws)):
+            trials = side_by_side(neurons, count, 0.05, rng).reshape(len(seams) + 1, -1, count)
+            if order == "shuffled":
+                trials = rng.permutation(trials)
+            trials[1::2] *= gain
+            found[gain].append(len(stepping(np.vstack(trials), seams, RATE)) / len(seams))
+        print(f"| {count} | {order} |", " | ".join(f"{np.mean(found[g]):.0%}" for g in gains), "|")
+
+
+def files():
+    """`firing-rates spikes` on a real movie, saved as one file and as a file for each trial."""
+    labelled = RECORDINGS / "cells-labelled"
+    movie = tifffile.imread(labelled / "movie.tif")
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (1, 3, 10, 30):
+            Path(folder, str(count)).mkdir()
+            for i, part in enumerate(np.split(movie, count)):
+                tifffile.imwrite(Path(folder, str(count), f"trial{i}.tif"), part)
+        ways = {"found cells": [], "labelled cells": ["--rois", str(labelled / "masks.tif")]}
+        ways["labelled cells, neuropil removed"] = [*ways["labelled cells"], "--neuropil", "auto"]
+        out = str(Path(folder, "rates.zarr"))
+        for name, flags in ways.items():
+            rates = {}
+            for count in (1, 3, 10, 30):
+                words = ["spikes", str(Path(folder, str(count))), "--frame-rate", "7", *flags]
+                outcome = CliRunner().invoke(app, [*words, "--out", out, "--overwrite"])
+                assert outcome.exit_code == 0, outcome.output
+                result = fr.load(out)
+                assert count == 1 or len(np.unique(result["trial"])) == count
+                rates[count] = result.rate.mean("time").values
+                changes = np.abs(rates[count] / rates[1] - 1)
+                print(
+                    f"{name}, {count} files: {np.sum(changes <= 0.15)} of {len(changes)} within "
+                    f"15%; median change {np.median(changes):.1%}, largest {changes.max():.1%}"
+                )
+
+
 class Generated:
     """Frames that cost nothing to read, which is the worst case for the search's share."""
 
@@ -182,7 +232,7 @@ class Generated:
         self.dtype = self.block.dtype
 
     def __getitem__(self, key):
-        return self.block.copy()
+        return self.block[: len(range(*key[0].indices(self.shape[0])))].copy()
 
 
 def generated_movie(frames):
@@ -195,7 +245,7 @@ def widefield_run(movie, find_artefacts):
     dff = fr.dff(movie, frame_rate=30, find_artefacts=find_artefacts)
     with tempfile.TemporaryDirectory() as folder:
         result = fr.deconvolve_widefield(dff, tau=1, penalty=100)
-        fr.save(settled(result), Path(folder, "rates.zarr"))
+        fr.save(result, Path(folder, "rates.zarr"))
 
 
 def cost():
@@ -230,18 +280,17 @@ def cost():
 
 def memory():
     """The peak of the pass that finds the baseline of a lazy movie, with and without the search."""
-    with_summaries(fr.dff(generated_movie(512), frame_rate=30).data)  # compiles
+    fr.dff(generated_movie(512), frame_rate=30)  # compiles
     for frames in (8192, 32768, 131072):
         peaks = []
         for on in (False, True):
-            dff = fr.dff(generated_movie(frames), frame_rate=30, find_artefacts=on)
             tracemalloc.start()
             with dask.config.set(num_workers=2):
-                with_summaries(dff.data)
+                fr.dff(generated_movie(frames), frame_rate=30, find_artefacts=on)
             peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
             tracemalloc.stop()
         print(f"{frames} frames: {peaks[0]:.0f} MiB without, {peaks[1]:.0f} MiB with")
 
 
 if __name__ == "__main__":
-    chosen(counts, clean, responses, cost, memory)
+    chosen(counts, clean, responses, steps, files, cost, memory)

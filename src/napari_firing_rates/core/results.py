@@ -1,11 +1,11 @@
 """What marks a Dataset as a result: its kind, and how it was made."""
 
-from importlib.metadata import version
 from typing import Any
 
 import xarray as xr
 
 from .errors import InputError
+from .provenance import SOFTWARE, software_version
 
 
 def result_attrs(
@@ -18,7 +18,7 @@ def result_attrs(
     """
     inherited = {key: value for key, value in source.attrs.items() if key != "units"}
     own = {key: value for key, value in settings.items() if value is not None}
-    marks = {"kind": kind, "estimator": kind, "software": version("napari-firing-rates")}
+    marks = {"kind": kind, "estimator": kind, SOFTWARE: software_version()}
     return inherited | own | marks
 
 

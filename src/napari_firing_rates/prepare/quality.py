@@ -11,6 +11,7 @@ from ..core.errors import InputError, choice, number
 from ..core.feedback import keeps_warnings, warn, warn_unused
 from ..core.left_out import Reason
 from ..core.noise import noise_level
+from ..core.provenance import cell_model_of
 from ..core.results import result_attrs
 from ..core.rois import Rois
 from ..core.series import DFF, Series, series_and_rate
@@ -153,7 +154,7 @@ def quality_report(
         lost = _bleaching(_mean(above_dark), reasons)
         report["bleaching"] = ((), lost, {"long_name": "Resting brightness lost", "units": "share"})
     report = left_out.with_reasons(report, reasons)
-    report.attrs = result_attrs(series, "quality", values=kind_of_values)
+    report.attrs = result_attrs(series, "quality", values=kind_of_values) | cell_model_of(rois)
     return report
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 from ..core.clock import with_frame_rate
 from ..core.errors import InputError, choice
 from ..core.feedback import recording_warnings, with_warnings
+from ..core.provenance import made_with, warn_of_changes
 from ..core.rois import RoiSet
 from .calls import IMPORTS, Call, Name, Variables, drawn_script
 from .designs import FRAME_COUNT, design_calls
@@ -74,10 +75,11 @@ class Run:
         return self.finished(self.variables[estimator.output])
 
     def finished(self, result: xr.Dataset) -> xr.Dataset:
-        """Warn of every option that was not used, and note in the result how it was made."""
+        """Warn of unused options and of changed models, and note in the result how it was made."""
         with self._listening():
             self._usage.warn_of_the_rest(all_options(self.settings.analysis))
-        used = self.settings_used()
+            warn_of_changes(self.settings.made_with, made_with(result.attrs))
+        used = replace(self.settings_used(), made_with=made_with(result.attrs))
         result = result.assign_attrs(settings=used.as_json(), inputs=used.inputs())
         return with_warnings(result, self.warnings)
 

@@ -8,14 +8,16 @@ from typing import Any
 
 from ..core.errors import InputError, choice, listed
 from ..core.feedback import warn
+from ..core.provenance import made_with
 from ..io.atomic import replacing
 from ..io.files import existing
 from .options import Value
 from .plan import all_options, rois_option
 from .settings_format_1 import from_format_1
+from .settings_format_2 import shipped_with
 from .steps import ANALYSES
 
-SETTINGS_VERSION = 2
+SETTINGS_VERSION = 3
 
 
 @dataclass
@@ -34,6 +36,9 @@ class Settings:
 
     drawn: dict[str, Any] | None = None
     """ROIs drawn in napari, as `RoiSet.rows` gives them."""
+
+    made_with: dict[str, str] = field(default_factory=dict, compare=False)
+    """The version and models of the run that they come from, as `provenance.made_with` gives."""
 
     stored: bool = field(default=False, compare=False)
     """Whether they were read back. An option that they lack is then newer than they are, and takes
@@ -104,13 +109,18 @@ class Settings:
         try:
             fields = json.loads(text)
             version = fields.pop("format_version")
-            if version not in (1, SETTINGS_VERSION):
+            if version not in range(1, SETTINGS_VERSION + 1):
                 raise InputError(
                     f"{source} has settings format {version}, and this release reads up to "
                     f"{SETTINGS_VERSION}. Upgrade napari-firing-rates."
                 )
-            settings = cls(**(from_format_1(fields) if version == 1 else fields), stored=True)
+            if version == 1:
+                fields = from_format_1(fields)
+            settings = cls(**fields, stored=True)
             settings.options = dict(settings.options)
+            if version <= 2:
+                settings.made_with = shipped_with(version, settings.options)
+            settings.made_with = made_with(dict(settings.made_with))
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -72,6 +72,7 @@ def run_work(
         outcome = ResultState(estimate(job, run), recording)
         outcome.script = run.script(opening_line)
         if roi_list is not None and "roi" in outcome.result.dims:
+            outcome.result.attrs |= roi_list.found_with
             outcome.link(roi_list, captured.rois if captured else list(roi_list))
         return outcome
 
@@ -131,6 +132,7 @@ class AnalysisPanel(Panel):
         """Analyse what is in view. The result replaces an earlier one only once it is finished."""
         recording = self._workspace.required_recording()
         settings = self.settings()
+        settings.made_with = recording.restored.pop(self.analysis, {})
 
         def estimate(job: Job, run: Run) -> xr.Dataset:
             return self.estimate(job, run, recording)

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QMenu
 import napari_firing_rates as fr
 
 from ...core.errors import InputError, listed
+from ...core.provenance import cell_model_of
 from ...core.rois import RoiSet, as_roiset
 from ...io.files import PathLike
 from ...io.results.store import is_result
@@ -251,13 +252,18 @@ class Inputs:
         planes = range(recording.sizes["plane"]) if is_volume else [recording.plane]
         options = self.finder_form.values()
 
+        found_with: dict[str, str] = {}
+
         def work(job: Job) -> RoiSet:
             movie = start_run(recording, data, settings).prepare(MOTION)
-            return as_roiset(fr.find_cells(movie, min_score=_LOWEST_SCORE, **options), shape)
+            masks = fr.find_cells(movie, min_score=_LOWEST_SCORE, **options)
+            found_with.update(cell_model_of(masks))
+            return as_roiset(masks, shape)
 
         def done(found: RoiSet) -> str:
             roi_list = self.scene.rois.list_to_add_to(recording)
             roi_list.propose(rois_from(found, planes[0], volume=is_volume), planes)
+            roi_list.found_with = found_with
             count = sum(roi.proposed and roi.plane in planes for roi in roi_list)
             return f'Found {count} cells. Move "Lowest score" to keep more or fewer.'
 

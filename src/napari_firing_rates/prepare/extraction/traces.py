@@ -10,6 +10,7 @@ import xarray as xr
 from ...core import clock
 from ...core.errors import InputError, listed, number
 from ...core.feedback import compute, keeps_warnings, progress, warn
+from ...core.provenance import cell_model_of
 from ...core.rois import Rois, RoiSet, as_roiset
 from ...core.series import Series
 from ...core.units import Hertz
@@ -80,6 +81,7 @@ def extract_traces(
     if not isinstance(neuropil, str):
         neuropil = number("neuropil", neuropil, at_least=0)
     movie = clock.on_the_clock(plane_or_volume(movie), frame_rate)
+    found_with = cell_model_of(rois)
     rois = _placed(rois, movie)
 
     raw = np.empty((len(movie), len(rois)))
@@ -108,7 +110,7 @@ def extract_traces(
     if neuropil:
         coords["raw"] = (("time", "roi"), raw, {"long_name": "Raw fluorescence"})
         coords["removed"] = (("time", "roi"), raw - cleaned, {"long_name": "Neuropil removed"})
-    attrs = movie.attrs | {"neuropil": neuropil}
+    attrs = movie.attrs | found_with | {"neuropil": neuropil}
     return xr.DataArray(cleaned, coords, ("time", "roi"), attrs=attrs)
 
 

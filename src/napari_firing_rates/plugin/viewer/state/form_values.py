@@ -138,6 +138,7 @@ def _options_up_to_motion() -> list[str]:
 
 def restore(recording: Recording, settings: Settings) -> None:
     """Fill a recording's controls so that Run repeats a stored run."""
+    recording.restored[settings.analysis] = settings.made_with
     skipped = {*PLACES, *recording.read, rois_option(settings.analysis).name}
     for option in all_options(settings.analysis):
         if option.name in skipped:

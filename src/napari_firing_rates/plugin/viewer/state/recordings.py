@@ -36,6 +36,8 @@ class Recording:
     read: dict[str, Value] = field(default_factory=dict)  # the options that it was read with
     sizes: dict[str, int] = field(default_factory=dict)
     entries: FormValues = field(default_factory=dict)
+    # By analysis: the version and models of a stored run, until Run has repeated it.
+    restored: dict[str, dict[str, str]] = field(default_factory=dict)
 
     plane: int = 0
     channel: int = 0

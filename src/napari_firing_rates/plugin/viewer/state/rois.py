@@ -116,6 +116,7 @@ class RoiList:
         self.shape = shape
         self.fixed = fixed
         self.threshold = FIRST_THRESHOLD
+        self.found_with: dict[str, str] = {}  # the attribute of the model that proposed ROIs
         self.retired: dict[int, Roi] = {}  # each deleted ROI as it last was
         self._rois: dict[int, Roi] = {}
         self._past: list[dict[int, Roi]] = []

@@ -21,6 +21,10 @@ LONG_GAP = 2.0  # s. The calcium of most indicators has decayed by then, so esti
 SAME_RATE = 1e-3  # Rates this close, as a share, are one rate that was typed with fewer digits.
 # A moment is at most half an interval from a frame. The rest allows for jitter in the time stamps.
 NEAR_A_FRAME = 0.75
+TIE = 1e-4  # intervals. A moment this near to halfway goes to the later frame, at any clock's zero.
+# A lost frame makes one step twice the usual one, and two steps together three times.
+ONE_WITH_A_GAP = 1.5
+TWO_WITH_A_GAP = 2.5
 FEWEST_DIGITS = 5  # to which a frame rate is rounded
 MOST_DIGITS = 10
 
@@ -91,7 +95,9 @@ def frame_numbers(data: xr.DataArray | xr.Dataset) -> np.ndarray:
 def frame_stride(data: xr.DataArray | xr.Dataset) -> float:
     """How many of the recording's frames lie between neighbouring samples, apart from gaps."""
     steps = np.diff(frame_numbers(data))
-    return _usual(steps) if len(steps) else 1.0
+    if not len(steps):
+        return 1.0
+    return _usual(steps)
 
 
 def with_frame_numbers(data: Timed) -> Timed:
@@ -135,7 +141,9 @@ def on_the_clock(data: Timed, frame_rate: float | None) -> Timed:
         return with_frame_rate(data, frame_rate)
     data = with_frame_numbers(data)
     own_rate = frame_rate_of(data)
-    return data if own_rate is None else data.assign_attrs(frame_rate=own_rate)
+    if own_rate is None:
+        return data
+    return data.assign_attrs(frame_rate=own_rate)
 
 
 def in_seconds(data: Timed) -> Timed:
@@ -157,7 +165,7 @@ def trial_slices(data: xr.DataArray | xr.Dataset) -> list[slice]:
     steps = np.diff(data["time"].values)
     breaks = ~_within_trials(data)
     if len(steps):
-        breaks |= steps > max(LONG_GAP, 2.5 * np.median(steps))
+        breaks |= steps > max(LONG_GAP, TWO_WITH_A_GAP * np.median(steps))
     edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), data.sizes["time"]]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
@@ -169,7 +177,7 @@ def samples_at(moments: np.ndarray, time: np.ndarray, frame_rate: float) -> np.n
     """
     moments = np.asarray(moments, float)
     between = np.interp(np.nan_to_num(moments), time, np.arange(len(time)))
-    nearest = np.floor(between + 0.5 + 1e-6).astype(int)  # a tie goes to the later sample
+    nearest = np.floor(between + 0.5 + TIE).astype(int)
     recorded = np.abs(time[nearest] - moments) * frame_rate <= NEAR_A_FRAME
     return np.where(recorded, nearest, -1)
 
@@ -203,4 +211,4 @@ def _is_gap(steps: np.ndarray) -> np.ndarray:
     """
     usual = _usual(steps)
     with_next = steps + np.append(steps[1:], usual)
-    return (steps > 1.5 * usual) & (with_next > 2.5 * usual)
+    return (steps > ONE_WITH_A_GAP * usual) & (with_next > TWO_WITH_A_GAP * usual)

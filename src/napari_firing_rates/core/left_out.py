@@ -79,7 +79,9 @@ def report(data: xr.DataArray | xr.Dataset, reasons: np.ndarray, *, restarted: b
     trial = trials_of(data)
     jumps = (reasons == Reason.JUMP) & (trial == np.roll(trial, 1))  # Trials may differ.
     if jumps.any():
-        outcome = "The baseline starts afresh there." if restarted else "Check its baseline there."
+        outcome = "Check its baseline there."
+        if restarted:
+            outcome = "The baseline starts afresh there."
         warn(
             f"The brightness jumps at frame {frame_ranges(jumps, frames)}, as "
             f"where recordings were joined. {outcome}"

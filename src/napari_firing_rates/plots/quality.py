@@ -118,14 +118,14 @@ def _brightness(axes: Axes, result: xr.Dataset) -> None:
     if reasons.any():
         axes.legend(loc="best", fontsize="small", ncols=3)
     left_out = int(np.sum(reasons > 0))
-    facts = [
+    findings = [
         f"{left_out:,} frames left out ({left_out / len(time):.1%})"
         if left_out
         else "no frames left out"
     ]
     if "bleaching" in result and np.isfinite(lost := result["bleaching"].item()):
-        facts.append(f"{abs(lost):.0%} {'bleached' if lost > -0.005 else 'brighter at the end'}")
-    axes.set_title(f"Brightness: {', '.join(facts)}", fontsize="medium")
+        findings.append(f"{abs(lost):.0%} {'bleached' if lost > -0.005 else 'brighter at the end'}")
+    axes.set_title(f"Brightness: {', '.join(findings)}", fontsize="medium")
     axes.set(xlabel="Time (s)", ylabel=f"Mean ({result['brightness'].attrs['units']})")
     axes.margins(x=0.005)
 

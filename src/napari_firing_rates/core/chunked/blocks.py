@@ -126,7 +126,9 @@ def _blocks_under(
 
 def _join(cuts: list[slice], blocks: list[np.ndarray]) -> np.ndarray:
     pieces = [block[cut] for block, cut in zip(blocks, cuts, strict=True)]
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    if len(pieces) == 1:
+        return pieces[0]
+    return np.concatenate(pieces)
 
 
 def _on_pieces(
@@ -166,11 +168,15 @@ def _from_graph(
 
 def as_columns(block: np.ndarray) -> np.ndarray:
     """A block as a contiguous (time, pixel) array of a type that numba takes."""
-    dtype = np.float32 if block.dtype == np.float16 else block.dtype.newbyteorder("=")
+    dtype = block.dtype.newbyteorder("=")
+    if dtype == np.float16:
+        dtype = np.dtype(np.float32)
     return np.ascontiguousarray(block, dtype).reshape(len(block), -1)
 
 
 def float_type(dtype: npt.DTypeLike) -> np.dtype:
     """Results are float64 for float64 input, and float32 for everything else."""
     given = np.dtype(dtype)
-    return np.dtype(np.float64 if given.kind == "f" and given.itemsize >= 8 else np.float32)
+    if given.kind == "f" and given.itemsize >= np.dtype(np.float64).itemsize:
+        return np.dtype(np.float64)
+    return np.dtype(np.float32)

@@ -33,6 +33,9 @@ BIAS_OF_THE_LARGER = 1.5  # of two such rough estimates
 # noisier than it seems.
 QUARTILE_ERROR = 1.8
 
+FIRST_LOOK = 64  # frames in which the end of a run is sought,
+FURTHER_LOOK = 8  # and then so many times more
+
 
 class Edge(NamedTuple):
     """An abrupt change. Any frames between ``before`` and ``after`` caught a part of it."""
@@ -104,11 +107,11 @@ def _noise_around(steps: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def run_length(values: np.ndarray, limit: float, sign: float) -> int:
     """How many values from the first on lie above the limit; or below, for a negative sign."""
-    reach = 64
+    reach = FIRST_LOOK
     while True:  # Most runs are short, so the whole recording is seldom compared.
         ended = sign * (values[:reach] - limit) <= 0
         if ended.any():
             return int(np.argmax(ended))
         if reach >= len(values):
             return len(values)
-        reach *= 8
+        reach *= FURTHER_LOOK

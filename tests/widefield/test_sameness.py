@@ -166,20 +166,13 @@ def with_dark_frames():
 def test_artefacts_of_a_lazy_movie_are_voiced_and_stepped_over(penalty):
     movie = with_dark_frames()
     with voiced() as warned:
-        fr.dff(movie, frame_rate=FRAME_RATE)
-    dff = fr.dff(da.from_array(movie, (32, -1, -1)), frame_rate=FRAME_RATE)
-    with voiced() as at_once:
+        expected = deconvolved(fr.dff(movie, frame_rate=FRAME_RATE), penalty=penalty)
+    with voiced() as lazily:
+        dff = fr.dff(da.from_array(movie, (32, -1, -1)), frame_rate=FRAME_RATE)
         result = deconvolved(dff, penalty=penalty)
-    with voiced() as later:
-        regions = fr.region_rates(result, REGIONS)
     assert len(warned) == 1 and "122 dark" in warned[0]
-    if penalty == "auto":
-        assert (at_once, later) == (warned, [])
-    else:
-        assert (at_once, later) == ([], warned)
-    assert regions.attrs["warnings"] == warned
-    expected = fr.region_rates(deconvolved(dff.compute(), penalty=penalty), REGIONS)
-    assert_same(regions.rate, expected.rate)
+    assert lazily == fr.variability_map(result).attrs["warnings"] == warned
+    assert_same_variables(result, expected)
 
 
 @pytest.mark.parametrize("method", ["smooth", "binned"])

@@ -16,9 +16,6 @@ from ..core.feedback import progress
 from .condensed import Condensed
 
 ASSUMED_FRAME_RATE = 15.0  # Hz, if none is known. It only sets TRANSIENT and DRIFT in frames.
-# A rate that comes from large time stamps carries their rounding. That must not decide whether
-# 10.5 bins become 10 or 11.
-_RATE_DECIMALS = 4
 _FEWEST_BINS = 15  # with fewer, noise and activity cannot be told apart
 
 # What is removed first
@@ -74,7 +71,7 @@ def find_sources(movie: Condensed, diameter: float, frame_rate: float | None) ->
         return []
     if frame_rate is None:
         frame_rate = ASSUMED_FRAME_RATE
-    bins_per_second = round(frame_rate, _RATE_DECIMALS) / movie.frames_per_bin
+    bins_per_second = frame_rate / movie.frames_per_bin
     _remove_drift(changes, max(round(DRIFT * bins_per_second), _FEWEST_DRIFT_BINS))
     stride = max(round(diameter / _SQUARES_ACROSS), 1)
     _remove_neuropil(changes, movie.noise, stride, NEUROPIL_WIDTH * diameter)

@@ -7,7 +7,6 @@ import xarray as xr
 
 from ..core.chunked import blocks
 from ..core.feedback import compute, keeps_warnings
-from ..core.left_out import settled
 from ..core.results import result_attrs
 from ..core.series import Series
 from .planes import plane_or_volume, planes_of
@@ -61,7 +60,7 @@ def summary_images(movie: Series) -> xr.Dataset:
     >>> {name: image[0, 0].item() for name, image in images.items()}
     {'mean': 2.0, 'maximum': 4.0, 'correlation': 1.0}
     """
-    movie = settled(plane_or_volume(movie))
+    movie = plane_or_volume(movie)
     (sums,) = compute("Summarising", [_lazy_sums(plane.frames) for plane in planes_of(movie)])
     planes = [_images(own, len(movie)) for own in sums]
     variables = {}

@@ -13,7 +13,6 @@ from skimage import filters
 from ..core.chunked.blocks import Frames, spans
 from ..core.errors import InputError
 from ..core.feedback import compute, keeps_warnings, warn
-from ..core.left_out import settled
 from ..core.series import DFF, Series, single_plane
 from ..prepare.saturation import highest
 
@@ -70,7 +69,7 @@ def find_brain(movie: Series) -> xr.DataArray:
     movie = single_plane(movie)
     if movie.attrs.get("units") == DFF:
         raise InputError("movie is ΔF/F, which has no brightness left. Pass the raw movie.")
-    survey = _survey(settled(movie).data)
+    survey = _survey(movie.data)
     if not survey.recorded.any():
         raise InputError("movie holds only NaN in the frames that were read. Check its mask.")
     usable = survey.recorded & ~survey.saturated

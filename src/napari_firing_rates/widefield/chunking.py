@@ -99,28 +99,17 @@ def _lazily(data: da.Array, solver: Solver, outputs: int, skipped: np.ndarray) -
             return _through_disk(data, solver, outputs, skipped)
         return _by_pixel(data.rechunk(_tiles(data, _SMALL_TILE_BYTES)), solver, outputs, skipped)
 
-    if _needs_sweeps(data, solver, skipped):
-        return _unstacked(segmented_solve.solve(data, solver, outputs, skipped), outputs)
     cores, windows = _cores_and_windows(data, solver, skipped)
+    if _is_too_long(max(stop - start for start, stop in windows), data):
+        return _unstacked(segmented_solve.solve(data, solver, outputs, skipped), outputs)
     return _solve_windows(data, windows, cores, solver, outputs, skipped)
 
 
-def may_solve_at_once(
-    data: da.Array, trials: list[slice], solver: Solver, skipped: np.ndarray
-) -> bool:
-    """Whether `solve_each_trial` may have to read lazy data as soon as it is called."""
-    if solver.method != "smooth":
-        return True
-    return any(_needs_sweeps(data[trial], solver, skipped[trial]) for trial in trials)
-
-
-def _needs_sweeps(data: da.Array, solver: Solver, skipped: np.ndarray) -> bool:
-    """Whether a block with its two halos would be too long for memory."""
-    _, windows = _cores_and_windows(data, solver, skipped)
-    widest = max(stop - start for start, stop in windows)
+def _is_too_long(window_frames: int, data: da.Array) -> bool:
+    """Whether a block with its two halos would break the bound on memory."""
     longest_halo = max(SHORT_HALO, HALO_BYTES // _frame_bytes(data))
     longest_core = max(longest_halo, blocks.block_length(data))
-    return widest > longest_core + 2 * longest_halo
+    return window_frames > longest_core + 2 * longest_halo
 
 
 def _frame_bytes(data: da.Array) -> int:

@@ -11,7 +11,7 @@ import numpy.typing as npt
 import xarray as xr
 
 from ..core import left_out
-from ..core.chunked import blocks, streaming
+from ..core.chunked import blocks
 from ..core.chunked.blocks import Frames
 from ..core.clock import trial_slices
 from ..core.errors import InputError, choice, number
@@ -22,7 +22,6 @@ from ..core.series import DFF, Series, series_and_rate
 from ..core.units import Hertz, Seconds
 from ..io.movies.svd import factors_of, from_factors
 from . import sampling
-from .chunking import may_solve_at_once
 from .deferred import defer
 from .methods import METHODS, PENALISED, Method, Solver
 from .penalty import (
@@ -36,7 +35,7 @@ from .penalty import (
 from .plan import Plan
 from .pooling.components import FEWEST_PIXELS
 from .pooling.selection import FEWEST_FRAMES, pool_pixels
-from .trace import plan_of, remember
+from .trace import remember
 from .trials import trial_groups
 
 UNITS = {"baseline": "ΔF/F per s, from baseline", "minimum": "ΔF/F per s, from minimum"}
@@ -132,15 +131,11 @@ def deconvolve_widefield(
     if given_penalty is not None:
         solver = replace(solver, penalty=given_penalty)
         choose_by = None
-    trials = trial_slices(series)
-
+    plan = Plan(series.data, trial_slices(series), _marked_frames(series), solver, zero)
     # With nothing to learn from a lazy movie, it is not read only to check it.
     must_read = pooling or given_penalty is None or zero == "minimum"
     checks_later = isinstance(series.data, da.Array) and not must_read
-    if not checks_later or may_solve_at_once(series.data, trials, solver, _marked_frames(series)):
-        series = left_out.settled(series)
 
-    plan = Plan(series.data, trials, _marked_frames(series), solver, zero)
     scores = None
     if pooling:
         plan, scores = _with_pooling(plan, tau, choose_by, "calcium_frame" in series.attrs)
@@ -165,7 +160,7 @@ def deconvolve_widefield(
     attrs = result_attrs(series, "widefield", method=method, indicator=indicator, **settings)
     result = remember(xr.Dataset(variables, series.coords, attrs), plan)
     if checks_later:
-        defer(result, partial(_checked, plan=plan, tau=tau))
+        defer(result, partial(_check, plan, tau))
     return result
 
 
@@ -178,29 +173,6 @@ def _solved(plan: Plan, dims: tuple[Hashable, ...], *, with_fit: bool) -> dict[s
     if plan.solver.method == "binned":
         variables["change_points"] = xr.Variable(dims, _change_points(rate, plan.trials))
     return variables
-
-
-def _checked(result: xr.Dataset, plan: Plan, tau: float) -> xr.Dataset:
-    """A lazy result that is about to be read, with its artefacts found and its input checked."""
-    was_searched = not _awaits_search(result)
-    # As a variable, the input shares the pass that finds the artefacts. The result may have been
-    # cut since, so the input gets dimensions of its own.
-    own_dims = [f"input_{axis}" for axis in range(plan.data.ndim)]
-    together = left_out.settled(result.assign(input=(own_dims, plan.data)))
-    plan = replace(plan, data=together["input"].data)
-    result = together.drop_vars("input")
-    _check(plan, tau)
-    if was_searched or "rate" not in result or plan_of(result) is None:
-        return result
-    marked = plan.skipped | (result[left_out.COORDINATE].values > 0)
-    if np.array_equal(marked, plan.skipped):
-        return result
-    # A block's halo must reach across the artefacts, which were not known when it was laid out.
-    plan = replace(plan, skipped=marked)
-    solved = _solved(plan, result.rate.dims, with_fit="fit" in result)
-    for name, variable in solved.items():
-        result[name] = result[name].copy(data=variable.data)
-    return remember(result, plan)
 
 
 def _decay(tau: float | None, indicator: str | None) -> float:
@@ -231,18 +203,10 @@ def _given_penalty(penalty: float | str, method: Method, frames: int) -> float |
     return number("penalty", penalty, at_least=0, below=frames + 1)  # a moving average's length
 
 
-def _awaits_search(data: xr.DataArray | xr.Dataset) -> bool:
-    """Whether the data's artefacts have yet to be found."""
-    return left_out.COORDINATE in data.coords and data[left_out.COORDINATE].chunks is not None
-
-
 def _marked_frames(series: xr.DataArray) -> np.ndarray:
-    """For each frame, whether it is marked as bad, or already known to be an artefact."""
+    """For each frame, whether it is marked as bad, or as an artefact."""
     marked = np.zeros(len(series), bool)
-    names = ["bad_frame"]
-    if not _awaits_search(series):  # Artefacts that are still to be found will be NaN.
-        names.append(left_out.COORDINATE)
-    for name in names:
+    for name in ("bad_frame", left_out.COORDINATE):
         if name in series.coords and series[name].dims == ("time",):
             marked |= series[name].values > 0
     return marked
@@ -292,8 +256,6 @@ def _with_pooling(
     ``corrected`` says that the movie was corrected for haemodynamics.
     """
     solver = plan.solver
-    if isinstance(plan.data, da.Array):  # It is read several times.
-        plan = replace(plan, data=streaming.with_summaries(plan.data)[0])
     sample = sampling.sample_pixels(plan.data, plan.skipped)
     sampling.check_sample(sample, tau, solver.frame_rate)
     shared_noise = corrected or sampling.shares_noise(sample, solver.gamma)

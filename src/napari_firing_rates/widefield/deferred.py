@@ -1,4 +1,4 @@
-"""Work that a lazy result puts off until its movie is read, such as checking the input."""
+"""A check of the input that a lazy result puts off until its movie is read."""
 
 from collections.abc import Callable
 
@@ -6,20 +6,20 @@ import xarray as xr
 
 from ..core.feedback import recording_warnings, with_warnings
 
-_KEY = "deferred"
+_KEY = "deferred_check"
 
 
-def defer(result: xr.Dataset, work: Callable[[xr.Dataset], xr.Dataset]) -> None:
-    """Note that ``work(result)`` gives the result as it is to be read."""
-    result.encoding[_KEY] = work
+def defer(result: xr.Dataset, check: Callable[[], None]) -> None:
+    """Leave a check, which voices its doubts as warnings, to whoever reads the result."""
+    result.encoding[_KEY] = check
 
 
-def caught_up(result: xr.Dataset) -> xr.Dataset:
-    """The result with any deferred work done, and the warnings of that among its own."""
+def checked(result: xr.Dataset) -> xr.Dataset:
+    """The result with any deferred check done, and the warnings of that among its own."""
     if _KEY not in result.encoding:
         return result
     result = result.copy(deep=False)
-    work = result.encoding.pop(_KEY)
+    check = result.encoding.pop(_KEY)
     with recording_warnings() as messages:
-        result = work(result)
+        check()
     return with_warnings(result, messages)

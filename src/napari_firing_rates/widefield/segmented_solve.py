@@ -13,7 +13,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..core.chunked import blocks, streaming
+from ..core.chunked import blocks
 from ..core.feedback import cluster, compute
 from ..io.results.scratch import filling
 from . import smooth
@@ -28,7 +28,7 @@ _PIXELS = 1056  # solved at a time. With a power of two, all frames would share 
 
 def solve(data: da.Array, solver: Solver, outputs: int, skipped: np.ndarray) -> da.Array:
     """The rate, and after it in each block the fit if ``outputs`` is 2. Reads the movie twice."""
-    (movie,) = streaming.with_summaries(blocks.whole_frames(data))
+    movie = blocks.whole_frames(data)
     frame = movie.shape[1:]
     length = max(SHORTEST_SEGMENT, SEGMENT_BYTES // (4 * math.prod(frame)))
     segments = blocks.spans(len(movie), 2 ** int(math.log2(length)))

@@ -20,7 +20,7 @@ def remember(result: xr.Dataset, plan: Plan) -> xr.Dataset:
     return result
 
 
-def plan_of(result: xr.Dataset) -> Plan | None:
+def _plan_of(result: xr.Dataset) -> Plan | None:
     """The plan of a lazy or stored result, unless its rate has been changed since."""
     made_as, plan = result.encoding.get("plan", (None, None))
     name = getattr(result.rate.data, "name", "")
@@ -40,7 +40,7 @@ def region_trace(result: xr.Dataset, region: npt.ArrayLike | RoiSet) -> xr.Datas
     movie = single_plane(result.rate)
     shape = (movie.shape[1], movie.shape[2])
     inside = as_roiset(region, shape, "region").labels() > 0
-    plan = plan_of(result)
+    plan = _plan_of(result)
     reach = 0
     if plan and plan.pooled:
         reach = plan.pooled.reach
@@ -54,7 +54,7 @@ def region_trace(result: xr.Dataset, region: npt.ArrayLike | RoiSet) -> xr.Datas
     means = _means(boxes, inside[rows, columns])
 
     trace = result.drop_dims(movie.dims[1:]).drop_encoding()
-    trace = trace.drop_vars(left_out.COORDINATE, errors="ignore")  # it may need the whole movie
+    trace = trace.drop_vars(left_out.COORDINATE, errors="ignore")
     for name, units, mean in zip(("rate", "fit"), (movie.units, DFF), means.T, strict=False):
         trace[name] = ("time", mean, {"units": units})
     return trace

@@ -14,7 +14,6 @@ from scipy import ndimage, special
 from ...core import clock
 from ...core.errors import InputError, number
 from ...core.feedback import keeps_warnings, warn, warn_unused
-from ...core.left_out import settled
 from ...core.rois import RoiSet, Shape
 from ...core.series import MIN_FRAMES, Series
 from ...core.units import Hertz, Pixels, Share
@@ -87,7 +86,7 @@ def find_cells(
     if diameter is not None:
         diameter = number("diameter", diameter, at_least=SMALLEST_DIAMETER)
     min_score = number("min_score", min_score, at_least=0, below=1)
-    movie = settled(plane_or_volume(_with_time(movie)))
+    movie = plane_or_volume(_with_time(movie))
     if len(movie) == 1 and frame_rate is not None:
         warn_unused("frame_rate", "a still image has no activity")
     frame_rate = clock.frame_rate_of(clock.on_the_clock(movie, frame_rate))

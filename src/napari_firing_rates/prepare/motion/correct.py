@@ -11,7 +11,6 @@ from ...core import clock
 from ...core.chunked import blocks
 from ...core.errors import InputError, listed, number
 from ...core.feedback import compute, keeps_warnings, warn
-from ...core.left_out import settled
 from ...core.results import result_attrs
 from ...core.series import Series
 from ...core.units import Pixels
@@ -79,7 +78,6 @@ def correct_motion(
     if not isinstance(rigid, bool | np.bool_):
         raise InputError(f"rigid is {rigid!r}. Give True or False.")
     reach = _reach(max_shift, min(movie.shape[-2:]))
-    movie = settled(movie)
     usable = usable_frames(movie)
     planes = [_register(plane.frames, usable, reach, rigid) for plane in planes_of(movie)]
     bad = np.any([plane.bad for plane in planes], axis=0)

@@ -7,10 +7,9 @@ import xarray as xr
 
 from ...core.clock import on_the_clock
 from ...core.errors import InputError
-from ...core.left_out import settled
 from ...core.results import result_attrs
 from ...core.series import labelled
-from ..deferred import caught_up
+from ..deferred import checked
 
 RATE = "ΔF/F per s"
 
@@ -29,9 +28,9 @@ class Map(NamedTuple):
 
 
 def rate_of(result: xr.Dataset) -> xr.DataArray:
-    """The rate of a wide-field result, on the clock and ready to be read whole."""
+    """The rate of a wide-field result, on the clock, and with its input checked."""
     check_result(result)
-    return settled(on_the_clock(labelled(caught_up(result).rate, "result"), None))
+    return on_the_clock(labelled(checked(result).rate, "result"), None)
 
 
 def frames_between(time: np.ndarray, frame_rate: float, start: float, stop: float) -> slice:

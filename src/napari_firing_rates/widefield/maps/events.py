@@ -13,9 +13,6 @@ from ...core.units import Seconds
 from .common import RATE, Map, maps_result, rate_of
 
 _MOSTLY_RECORDED = 0.9  # of a window. A dropped frame or two is no cause for a warning.
-# A rate that comes from large time stamps carries their rounding. That must not decide whether
-# 7.5 frames become 7 or 8.
-_RATE_DECIMALS = 4
 
 
 @keeps_warnings
@@ -86,7 +83,7 @@ def event_response(
 
 def _whole_frames(seconds: float, frame_rate: float) -> int:
     """The frames in so many seconds, and at least one."""
-    return max(1, round(seconds * round(frame_rate, _RATE_DECIMALS)))
+    return max(1, round(seconds * frame_rate))
 
 
 def _onsets(events: npt.ArrayLike | pd.DataFrame) -> np.ndarray:
@@ -142,7 +139,7 @@ def _samples_around(
 
 def _average(rate: blocks.Frames, samples: np.ndarray) -> np.ndarray:
     """The mean over events of ``rate[samples]``, without what is missing."""
-    (movie,) = streaming.with_summaries(blocks.lazy(rate))
+    movie = blocks.lazy(rate)
     shape = (samples.shape[1], *rate.shape[1:])
     total = np.zeros(shape)
     count = np.zeros(shape, np.int32)

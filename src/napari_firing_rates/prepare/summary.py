@@ -90,13 +90,34 @@ def _lazy_sums(frames: da.Array) -> da.Array:
     frames = frames.rechunk({0: length * max(1, _FRAMES_AT_ONCE // length)})
     chunks = (1, _MAXIMUM + 1, *frames.shape[1:])
     parts = frames.map_blocks(_block_sums, new_axis=1, chunks=chunks, meta=np.empty((0, 0, 0, 0)))
-    maximum = da.reduction(parts[:, _MAXIMUM:], _highest, _highest, axis=0, dtype=float)
-    return da.concatenate([parts[:, :_MAXIMUM].sum(axis=0), maximum])
+    # Joined two at a time, few blocks' sums wait in memory.
+    return da.reduction(
+        parts,
+        _as_they_are,
+        _joined,
+        axis=0,
+        dtype=float,
+        split_every=2,
+        concatenate=False,
+        meta=np.empty((0, 0, 0)),
+    )
 
 
-def _highest(values: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
-    """The maximum of the known values. dask cannot inspect ``fmax.reduce`` in older numpy."""
-    return np.fmax.reduce(values, axis=axis, keepdims=keepdims)  # type: ignore[call-overload]
+def _as_they_are(sums: np.ndarray, axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
+    """The first stage of dask's reduction, which has nothing to do."""
+    return sums
+
+
+def _joined(parts: list[np.ndarray], axis: tuple[int, ...], keepdims: bool) -> np.ndarray:
+    """The sums of several stretches together, as dask's reductions ask for them."""
+    first, *others = parts
+    sums = first.copy()
+    for other in others:
+        sums[:, :_MAXIMUM] += other[:, :_MAXIMUM]
+        sums[:, _MAXIMUM] = np.fmax(sums[:, _MAXIMUM], other[:, _MAXIMUM])
+    if keepdims:
+        return sums
+    return sums[0]
 
 
 def _images(sums: np.ndarray, frames: int) -> dict[str, np.ndarray]:

@@ -6,7 +6,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from napari_firing_rates.core.chunked import blocks, streaming
+from napari_firing_rates.core.chunked import blocks
+from napari_firing_rates.core.chunked.sweep import sweep
 
 
 def window_mean(extra, window):
@@ -33,9 +34,10 @@ def swept(block_count):
     chunks = ((1,) * len(windows), (1,))
     gathered = blocks.gather(movie, windows)
     means = blocks.map_each(window_mean, windows, gathered, chunks=chunks, meta=frames)
+    keys = [(means.name, i, 0) for i in range(len(windows))]
     with dask.config.set(num_workers=2):
-        (settled,) = streaming.with_summaries(streaming.summary(means))
-    return settled.compute().ravel(), reads, most_alive
+        found = sweep("Testing", means.dask, [keys[i : i + 6] for i in range(0, len(keys), 6)])
+    return np.ravel([found[key] for key in keys]), reads, most_alive
 
 
 def test_each_block_is_read_once_and_soon_let_go():

@@ -2,6 +2,7 @@
 
 import json
 
+import dask.array as da
 import numpy as np
 import pytest
 import tifffile
@@ -136,3 +137,14 @@ def test_a_result_finds_its_inputs_after_their_folder_has_moved(two_lights, tmp_
     assert moved.attrs["source"] == stored(moved).recording == [str(new / "a.tif")]
     (new / "a.tif").write_bytes(b"another recording of the same name")
     assert fr.load(new / "results" / "a.zarr").attrs["source"] == [str(movie)]
+
+
+def test_saving_a_lazy_rate_movie_gives_the_warnings_of_one_in_memory():
+    raw = np.random.default_rng(0).poisson(500, (300, 4, 4))  # where ΔF/F is wanted
+    options = {"frame_rate": 10, "tau": 1, "penalty": 10}
+    with pytest.warns(fr.InputWarning, match="raw fluorescence"):
+        expected = fr.deconvolve_widefield(raw, **options).attrs["warnings"]
+    lazy = fr.deconvolve_widefield(da.from_array(raw, (70, 4, 4)), **options)
+    with pytest.warns(fr.InputWarning, match="raw fluorescence"):
+        fr.save(lazy, "rates.zarr")
+    assert fr.load("rates.zarr").attrs["warnings"] == expected

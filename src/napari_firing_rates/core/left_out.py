@@ -86,8 +86,3 @@ def report(data: xr.DataArray | xr.Dataset, reasons: np.ndarray, *, restarted: b
             f"The brightness jumps at frame {frame_ranges(jumps, frames)}, as "
             f"where recordings were joined. {outcome}"
         )
-
-
-def settled(data: Timed) -> Timed:
-    """Temporary."""
-    return data

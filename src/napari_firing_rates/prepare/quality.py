@@ -21,7 +21,7 @@ from .artefacts.signals import signals_of
 from .baseline.relative import dff, offset_in
 from .extraction.traces import extract_traces
 from .motion.correct import correct_motion
-from .saturation import SATURATED_VALUES, at_the_ceiling
+from .saturation import SATURATED_VALUES, highest, is_ceiling, merged_tallies
 
 NOISY = 8.0  # % ΔF/F per √Hz, at which one spike of about 20% is lost in the noise
 STRONG_BLEACHING = 0.5  # as a share of the first brightness
@@ -171,25 +171,29 @@ def _along_time(series: xr.DataArray) -> xr.Coordinates:
 def _scan(movie: xr.DataArray) -> _Scan:
     """Read a movie once."""
     signals = []
-    sums = np.zeros((3, *movie.shape[1:]))
-    for block_signals, block_sums in streaming.each_block(
+    sums = np.zeros((2, *movie.shape[1:]))
+    tally = np.append(-np.inf, np.zeros(sums[0].size))
+    for block_signals, block_sums, block_tally in streaming.each_block(
         "Checking frames", movie.data, _scan_block
     ):
         signals.append(block_signals)
         sums += block_sums
-    return _Scan(np.concatenate(signals), *sums)
+        tally = merged_tallies(np.array([tally, block_tally]))
+    clipped = tally[1:].reshape(movie.shape[1:])
+    if clipped.sum() < SATURATED_VALUES:
+        clipped[:] = 0
+    total, known = sums
+    return _Scan(np.concatenate(signals), total, known, clipped)
 
 
-def _scan_block(frames: slice, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A block's signals, and the three sums of `_Scan`."""
+def _scan_block(frames: slice, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A block's signals; the sum and number of each pixel's values; and its tally of saturation."""
     known = np.isfinite(block)
-    sums = np.zeros((3, *block.shape[1:]), np.float32)
-    sums[0] = block.sum(axis=0, where=known, dtype=float)
-    sums[1] = known.sum(axis=0)
-    clipped = at_the_ceiling(block)
-    if clipped is not None and np.count_nonzero(clipped) >= SATURATED_VALUES:
-        sums[2] = clipped.sum(axis=0)
-    return signals_of(block), sums
+    sums = np.array([block.sum(axis=0, where=known, dtype=float), known.sum(axis=0)])
+    tally = np.append(highest(block), np.zeros(block[0].size))
+    if is_ceiling(tally[0], block.dtype):
+        tally[1:] = np.sum(block == tally[0], axis=0).ravel()
+    return signals_of(block), sums, tally
 
 
 def _images(movie: xr.DataArray, scan: _Scan) -> xr.Dataset:

@@ -27,14 +27,6 @@ def is_ceiling(value: float, dtype: np.dtype) -> bool:
     return value in CEILINGS
 
 
-def at_the_ceiling(block: np.ndarray) -> np.ndarray | None:
-    """Which values are the block's highest, if that is a ceiling; or else None."""
-    top = highest(block)
-    if is_ceiling(top, block.dtype):
-        return block == top
-    return None
-
-
 def merged_tallies(tallies: np.ndarray) -> np.ndarray:
     """The tally of several blocks together, from a row for each.
 

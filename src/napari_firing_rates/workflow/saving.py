@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..core.errors import InputError
-from ..core.left_out import settled
 from ..io.atomic import check_free, replacing
 from ..io.files import PathLike
 from ..io.results.images import write_tiff
@@ -17,6 +16,7 @@ from ..io.results.store import is_result, write_store
 from ..io.results.tables import write_csv
 from ..plots.movie import write_gif, write_mp4
 from ..plots.view import View, literal
+from ..widefield.deferred import checked
 from .kinds import FIGURE_SUFFIXES, KINDS, caption, for_showing, kind_entry, liveliest
 
 SUFFIXES = tuple(dict.fromkeys(suffix for kind in KINDS.values() for suffix in kind.suffixes))
@@ -68,7 +68,7 @@ def save(
     if session and suffix != ".nwb":
         raise InputError(f"session describes an NWB file, and {path} is none. Leave it out.")
     with replacing(path, overwrite=overwrite) as draft:
-        result = settled(result)
+        result = checked(result)
         if suffix == ".csv":
             write_csv(result, draft, kind.main_variable(result))
         elif suffix == ".nwb":

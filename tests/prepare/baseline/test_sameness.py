@@ -161,6 +161,16 @@ def test_the_quality_report_is_the_same_too(fault, seed, offset):
             np.testing.assert_allclose(report[name], expected[name], atol=2e-3)
 
 
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+@pytest.mark.parametrize("frames", [1, 7, 30])
+def test_the_report_counts_saturation_over_the_whole_movie(dtype, frames):
+    movie = np.random.default_rng(0).poisson(200, (30, *SHAPE)).astype(dtype)
+    movie[[3, 13, 23], 2, 5] = 4095
+    report = fr.quality_report(timed(da.from_array(movie, (frames, -1, -1))), find_artefacts=False)
+    assert np.argwhere(report.saturation.values).tolist() == [[2, 5]]
+    assert report.saturation[2, 5] == pytest.approx(0.1)
+
+
 @few
 @given(seed=seeds, offset=st.integers(0, 20_000), gain=st.sampled_from([1, 2, 3]))
 def test_haemodynamics_are_corrected_alike(seed, offset, gain):

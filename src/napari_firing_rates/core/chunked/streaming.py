@@ -12,23 +12,20 @@ from typing import Any, TypeVar
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from ..feedback import cluster, compute, threads
+from ..feedback import cluster, compute
 from .blocks import Frames, block_length, block_spans, spans, whole_frames
-from .sweep import Key, sweep
 
 BATCH_BYTES = 2**28  # of float32 frames
-SUMMARIES_A_THREAD = 3  # blocks in a batch: enough that threads seldom wait for its last one
 
 Outcome = TypeVar("Outcome")
 
 
 def in_batches(stage: str, arrays: Sequence[da.Array], work: Callable[..., Any]) -> Iterator[Any]:
     """Compute ``work(frames, *parts)`` for each batch, where ``parts`` are the arrays' frames."""
-    arrays = with_summaries(*arrays)
-    step = len(arrays[0]) if cluster() else _batch_length(arrays)
+    step = _batch_length(arrays)
+    if cluster():
+        step = len(arrays[0])
     batches = [slice(*span) for span in spans(len(arrays[0]), step)]
     for i, batch in enumerate(batches):
         lazy = work(batch, *(array[batch] for array in arrays))
@@ -52,7 +49,7 @@ def each_block(
     """
     constants = [dask.delayed(value, pure=False, traverse=False) for value in shared]
     in_memory = not isinstance(movie, da.Array)
-    (array,) = with_summaries(whole_frames(movie))
+    array = whole_frames(movie)
     windows = block_spans(array)
     batches = spans(len(windows), _batch_length([array]) // block_length(array))
     for i, (first, last) in enumerate(batches):
@@ -79,42 +76,3 @@ def write(stage: str, arrays: Sequence[da.Array], targets: Sequence[Any]) -> Non
 
     if arrays:
         list(in_batches(stage, arrays, store))
-
-
-def summary(array: da.Array) -> da.Array:
-    """Mark a small array that many frames go into, and that many frames then need."""
-    return array.map_blocks(np.asarray, name=f"summary-{tokenize(array.name)}", meta=array)
-
-
-def with_summaries(*arrays: da.Array) -> list[da.Array]:
-    """The arrays, with every `summary` behind them computed now, in a pass of its own.
-
-    Call it once before reading a movie several times.
-    """
-    graph: Any = HighLevelGraph.merge(*(array.dask for array in arrays))
-    names = [name for name in graph.layers if name.startswith("summary-")]
-    names = [name for name in names if graph.dependencies[name]]  # the others are computed
-    if not names:
-        return list(arrays)
-    keys = [list(graph.layers[name].get_output_keys()) for name in names]
-    values = sweep("Finding the baseline", graph, _side_by_side(keys))
-
-    layers = dict(graph.layers)
-    dependencies = dict(graph.dependencies)
-    for name in names:
-        own = {key: value for key, value in values.items() if key[0] == name}
-        layers[name] = MaterializedLayer(own)
-        dependencies[name] = set()
-    settled = HighLevelGraph(layers, dependencies)
-    return [da.Array(settled, array.name, array.chunks, meta=array) for array in arrays]
-
-
-def _side_by_side(summaries: list[list[Key]]) -> list[list[Key]]:
-    """The summaries' blocks in batches, each from about the same frames of all of them."""
-    lengths = [1 + max(key[1] for key in keys) for keys in summaries]
-    count = 1 if cluster() else math.ceil(max(lengths) / (SUMMARIES_A_THREAD * threads()))
-    batches: list[list[Key]] = [[] for _ in range(count)]
-    for keys, length in zip(summaries, lengths, strict=True):
-        for key in keys:
-            batches[key[1] * count // length].append(key)
-    return batches

@@ -9,8 +9,8 @@ from napari.layers import Layer
 
 import napari_firing_rates as fr
 
-from ...core.left_out import settled
 from ...io.results.scratch import stored
+from ...widefield.deferred import checked
 from ...workflow.options import Value
 from ...workflow.run import Run
 from ..viewer.jobs import Job
@@ -105,7 +105,7 @@ class WidefieldWidget(AnalysisPanel):
         quick = run.estimate() if is_quick else fr.deconvolve_widefield(dff, **known)
         self._preview = ResultState(quick.assign_attrs(preview=True), recording)
         super().present(job, self._preview)
-        return stored(settled(quick if is_quick else run.estimate()))
+        return stored(checked(quick if is_quick else run.estimate()))
 
     def present(
         self, job: Job, outcome: ResultState, preview: ResultState | None = None

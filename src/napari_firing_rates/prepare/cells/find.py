@@ -14,6 +14,7 @@ from scipy import ndimage, special
 from ...core import clock
 from ...core.errors import InputError, number
 from ...core.feedback import keeps_warnings, warn, warn_unused
+from ...core.provenance import CELL_MODEL, file_hash
 from ...core.rois import RoiSet, Shape
 from ...core.series import MIN_FRAMES, Series
 from ...core.units import Hertz, Pixels, Share
@@ -21,7 +22,7 @@ from ..condensed import Condensed, condense
 from ..planes import is_volume, plane_or_volume, planes_of, usable_frames
 from ..sources import Source, find_sources
 from .anatomy import LEAST_SCORE, SURENESS, Candidate, Still, typical_diameter, visible_cells
-from .network import load_weights
+from .network import WEIGHTS_FILE, load_weights
 
 SMALLEST_DIAMETER = 2.0  # pixels
 _CLEAR = 0.9  # The diameter is trusted if a cell's look alone earns this score.
@@ -136,7 +137,8 @@ def find_cells(
         planes=planes,
         scores=[cell.score for cell, _ in kept],
     )
-    return rois.masks().assign_attrs(diameter=diameter, min_score=min_score)
+    found_with = {CELL_MODEL: file_hash(WEIGHTS_FILE)}
+    return rois.masks().assign_attrs(found_with, diameter=diameter, min_score=min_score)
 
 
 def _with_time(movie: Series) -> Series:

@@ -21,7 +21,7 @@ FASTEST_STEPS = 70  # Faster traces are averaged.
 
 LAGS = (1, 2, 4, 8, 16, 32, 64)  # steps over which changes are described
 CONTEXT = 10 + 3 * len(LAGS)
-GIVEN_FACTS = 3  # The context starts with the frame rate and units, which are not measured.
+GIVEN_FEATURES = 3  # The context starts with the frame rate and units, which are not measured.
 FACT_LIMIT = 6  # Facts are clipped to this size, so that an odd trace gives no wild rate.
 
 

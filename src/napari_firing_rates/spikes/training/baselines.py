@@ -15,6 +15,7 @@ THRESHOLD = 3.0  # median steps between frames
 FILTER_ORDER = 4
 HIGHEST_CUTOFF = 0.45  # of the frame rate, to stay under the Nyquist frequency
 SMOOTHING_ROUNDS = 50
+SMOOTHING_FRAMES = 3
 
 
 def raw(trace: np.ndarray, frame_rate: float) -> np.ndarray:
@@ -52,7 +53,7 @@ def _without_small_swings(trace: np.ndarray, smallest: float) -> np.ndarray:
             break
         steps = np.repeat(small, np.diff(turns))
         frames = np.append(steps, False) | np.append(False, steps)
-        trace = np.where(frames, ndimage.uniform_filter1d(trace, 3), trace)
+        trace = np.where(frames, ndimage.uniform_filter1d(trace, SMOOTHING_FRAMES), trace)
     return trace
 
 

@@ -117,13 +117,16 @@ def evaluate(
         has_units = False
     else:
         trained = load_model(model)
-        neurons = _unseen(neurons, set(trained.neurons if trained else []))
+        if trained is not None:
+            neurons = _unseen(neurons, set(trained.neurons))
         predict = predictor(trained, units)
         has_units = trained is not None
     if units != "dff" and (callable(model) or not has_units):
         warn_unused("units", "only a trained model is told them")
     table = scores(neurons, binned_counts(predict, neurons, width, imaged_at), width)
-    return table if has_units else table.assign(count_error=np.nan)
+    if not has_units:
+        table["count_error"] = np.nan
+    return table
 
 
 def _folds(neurons: Sequence[Neuron], folds: int, by: str) -> np.ndarray:
@@ -143,6 +146,7 @@ def _checked(method: OwnMethod) -> Predictor:
     """A user's function, which cannot change the ground truth, and whose answers are checked."""
 
     def predict(trace: np.ndarray, frame_rate: float) -> np.ndarray:
+        """The function's rate, with 0 where it gives none in the unscored ends."""
         rate = np.asarray(_call(method, trace.copy(), frame_rate))
         if rate.shape != trace.shape or rate.dtype.kind not in "biuf":
             raise InputError(
@@ -206,7 +210,9 @@ def neuron_counts(
     """Estimated and true spikes in bins of ``width`` seconds, over all of a neuron's recordings."""
     parts = []
     for recording in neuron.recordings:
-        seen = recording.averaged(imaged_at) if imaged_at else recording
+        seen = recording
+        if imaged_at is not None:
+            seen = recording.averaged(imaged_at)
         parts.append(metrics.binned(predict(seen.dff, seen.frame_rate), seen, width))
     counts = metrics.joined(parts)
     if len(counts.true) < 2:

@@ -10,6 +10,7 @@ from ...io.tables.ground_truth import PairedRecording
 
 EDGE = 1.5  # s left out at either end, where some methods give no estimate
 KNOTS = 10  # of the calibrating function, as in the paper
+TINY = 1e-9  # stands in for 0 under a logarithm
 
 
 class Counts(NamedTuple):
@@ -43,12 +44,14 @@ def correlation(estimate: np.ndarray, true: np.ndarray) -> float:
     """Pearson's r: NaN without spikes, and 0 for a constant estimate."""
     if not true.any():
         return np.nan
-    return float(np.corrcoef(estimate, true)[0, 1]) if estimate.std() > 0 else 0.0
+    if estimate.std() > 0:
+        return float(np.corrcoef(estimate, true)[0, 1])
+    return 0.0
 
 
 def count_error(estimate: np.ndarray, true: np.ndarray) -> float:
     """|log₂(estimated spikes / true spikes)|: 1 is a factor of two."""
-    return float(abs(np.log2(max(estimate.sum(), 1e-9) / max(true.sum(), 1))))
+    return float(abs(np.log2(max(estimate.sum(), TINY) / max(true.sum(), 1))))
 
 
 def auc(estimate: np.ndarray, true: np.ndarray) -> float:
@@ -106,6 +109,6 @@ def calibrated(cells: Sequence[Counts]) -> list[np.ndarray]:
         return shares.sum() - spikes @ np.log(rates), 1 - (spikes / rates) @ ramps_at_spikes
 
     start = np.full(len(knots), 1 / len(knots))
-    bounds = [(1e-9, None)] * len(knots)
+    bounds = [(TINY, None)] * len(knots)
     best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds)
     return np.split(ramps @ best.x * total, np.cumsum(lengths)[:-1])

@@ -10,7 +10,7 @@ from torch.nn import functional
 from ...core.feedback import progress
 from .. import network
 from ..layers import Weights
-from ..preprocess import GIVEN_FACTS
+from ..preprocess import GIVEN_FEATURES
 from .augment import random_tags
 from .examples import PARTS, Example
 
@@ -26,9 +26,24 @@ WEIGHT_DECAY = 0.05
 KERNEL_PACE = 0.01  # the learning rate of the residual layers
 OTHER_PACE = 0.002
 WARM_UP = 50  # batches
+COOL_DOWN = 0.8  # the last share of the batches, over which the learning rates fall to 0
+LONGEST_GRADIENT = 1.0
+
+# The defaults of `torch.optim.Muon`.
+MOMENTUM = 0.95
+NEWEST_SHARE = 0.05  # of the momentum: the rest
+NEWTON_SCHULZ_ROUNDS = 5
+NEWTON_SCHULZ_COEFFICIENTS = (3.4445, -4.775, 2.0315)
+NORM_FLOOR = 1e-7
+
+# The size of random weights. Small last and modulating ones leave the first rates to the biases.
+INITIAL_GAINS = {"first": 1, "last": 0.1, "modulation": 0.05}
+OTHER_INITIAL_GAIN = 0.5
 
 STEPS_A_SECOND = 30  # roughly. It makes the loss one of a second.
 COARSE_WEIGHT = 0.2  # of the coarse stack's own Poisson loss
+EXPECTED_FLOOR = 1e-6  # spikes, which keeps the logarithm finite
+ADDED_SPIKES = 2  # to both sides of a ratio of totals, which allows for none
 
 Tensors = Mapping[str, torch.Tensor]
 
@@ -37,7 +52,7 @@ class Batch(NamedTuple):
     """A stretch of several examples. Short ones end in zeros."""
 
     channels: torch.Tensor  # (example, step, input)
-    context: torch.Tensor  # (example, fact)
+    context: torch.Tensor  # (example, trace feature)
     crop: torch.Tensor  # (example, coarse step): which of them the fine stack sees
     counts: torch.Tensor  # (example, step, part)
     loss_weights: torch.Tensor  # (example, 3): an `examples.LossWeights` each
@@ -53,10 +68,9 @@ def fit(
     pace: float = 1.0,
 ) -> dict[str, np.ndarray]:
     """One member's weights after ``steps`` batches. ``pace`` scales the learning rates."""
-    weights = {
-        name: torch.tensor(array, requires_grad=True)
-        for name, array in (start or _initial(len(tags), rng)).items()
-    }
+    if start is None:
+        start = _initial(len(tags), rng)
+    weights = {name: torch.tensor(array, requires_grad=True) for name, array in start.items()}
     kernels = [array for name, array in weights.items() if "layer" in name]
     others = [array for name, array in weights.items() if "layer" not in name]
     momentum = torch.zeros(len(kernels), *kernels[0].shape)
@@ -68,8 +82,8 @@ def fit(
         with torch.autocast("cpu", torch.bfloat16, enabled=fast):
             loss = _loss(weights, _batch(examples, tags, rng))
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(weights.values(), 1.0, foreach=True)
-        share = pace * min((step + 1) / WARM_UP, 1, (1 - step / steps) / 0.8)
+        torch.nn.utils.clip_grad_norm_(weights.values(), LONGEST_GRADIENT, foreach=True)
+        share = pace * min((step + 1) / WARM_UP, 1, (1 - step / steps) / COOL_DOWN)
         adam.param_groups[0]["lr"] = share * OTHER_PACE
         adam.step()
         adam.zero_grad()
@@ -85,12 +99,13 @@ def _muon_step(kernels: list[torch.Tensor], momentum: torch.Tensor, pace: float)
     One layer at a time, that would take a quarter of the training.
     """
     gradient = torch.stack([torch.as_tensor(kernel.grad) for kernel in kernels])
-    momentum.lerp_(gradient, 0.05)
-    update = gradient.lerp(momentum, 0.95)
-    update /= update.norm(dim=(1, 2), keepdim=True) + 1e-7
-    for _ in range(5):
+    momentum.lerp_(gradient, NEWEST_SHARE)
+    update = gradient.lerp(momentum, MOMENTUM)
+    update /= update.norm(dim=(1, 2), keepdim=True) + NORM_FLOOR
+    linear, cubic, quintic = NEWTON_SCHULZ_COEFFICIENTS
+    for _ in range(NEWTON_SCHULZ_ROUNDS):
         gram = update @ update.mT
-        update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+        update = linear * update + (quintic * gram @ gram + cubic * gram) @ update
     for kernel, change in zip(kernels, update, strict=True):
         kernel.mul_(1 - pace * WEIGHT_DECAY).sub_(change, alpha=pace)
         kernel.grad = None
@@ -98,10 +113,11 @@ def _muon_step(kernels: list[torch.Tensor], momentum: torch.Tensor, pace: float)
 
 def _initial(tags: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Random weights that give about 1 spike/s whatever the input."""
-    gains = {"first": 1, "last": 0.1, "modulation": 0.05}
     weights = {}
     for name, shape in network.shapes(network.CONTEXT + tags, CHANNELS).items():
-        gain = 0 if "bias" in name else gains.get(name.removeprefix(network.COARSE), 0.5)
+        gain = INITIAL_GAINS.get(name.removeprefix(network.COARSE), OTHER_INITIAL_GAIN)
+        if "bias" in name:
+            gain = 0
         weights[name] = rng.normal(0, gain / np.sqrt(shape[-1]), shape).astype(np.float32)
     weights["last_bias"] += np.log(1 / STEPS_A_SECOND)
     weights[network.COARSE + "last_bias"] += np.log(network.STRIDE / STEPS_A_SECOND)
@@ -123,8 +139,10 @@ def _batch(examples: Sequence[Example], tags: list[str], rng: np.random.Generato
         first = rng.integers(max(length - CROP, 0) // network.STRIDE + 1)
         crops.append(first + np.arange(CROP // network.STRIDE))
         noise = rng.normal(0, CONTEXT_NOISE, network.CONTEXT)
-        noise[:GIVEN_FACTS] = 0
-        given = random_tags(example.neuron, tags, rng) if example.neuron else np.zeros(len(tags))
+        noise[:GIVEN_FEATURES] = 0
+        given = np.zeros(len(tags))
+        if example.neuron is not None:
+            given = random_tags(example.neuron, tags, rng)
         contexts.append(np.append(example.context + noise, given))
     layers = len(network.COARSE_DILATIONS) + len(network.FINE_DILATIONS) + 2
     kept = (rng.random((BATCH, layers, 1, CHANNELS)) > DROPOUT) / (1 - DROPOUT)
@@ -166,12 +184,12 @@ def _loss(weights: Tensors, batch: Batch) -> torch.Tensor:
 
 def _poisson(expected: torch.Tensor, true: torch.Tensor) -> torch.Tensor:
     """The negative log-likelihood, up to a constant."""
-    return expected - true * (expected + 1e-6).log()
+    return expected - true * (expected + EXPECTED_FLOOR).log()
 
 
 def _total_error(expected: torch.Tensor, true: torch.Tensor) -> torch.Tensor:
-    """Each example's squared error of log(2 + spikes). The 2 allows for none."""
-    ratio = (expected.sum(dim=1) + 2) / (true.flatten(1).sum(dim=1) + 2)
+    """Each example's squared error of log(`ADDED_SPIKES` + spikes)."""
+    ratio = (expected.sum(dim=1) + ADDED_SPIKES) / (true.flatten(1).sum(dim=1) + ADDED_SPIKES)
     return ratio.log().square()
 
 

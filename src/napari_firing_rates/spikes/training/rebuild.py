@@ -1,13 +1,14 @@
 """Rebuild shipped weights: ``python -m napari_firing_rates.spikes.rebuild FOLDER MODEL``.
 
-A copy is first trained without every fourth neuron, and scored on those. Its scores go into the
-shipped file as the accuracy to expect. The shipped model then learns from all neurons.
+A held-out model is first trained without every fourth neuron, and scored on those. Its scores go
+into the shipped file as the accuracy to expect. The shipped model then learns from all neurons.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -23,23 +24,28 @@ from .evaluation import neuron_counts
 from .examples import examples, taught
 from .train import as_model, fit, tags_of
 
+FOLDS = 4  # One neuron in so many is held out.
 MEMBERS = 2
 BATCHES = 16_000  # for each member
 FURTHER_BATCHES = 6_000  # on all neurons
 FURTHER_PACE = 0.35  # of the first learning rates
+EXAMPLES_A_BATCH = 2
+FURTHER_EXAMPLES_A_BATCH = 4
 MOST_EXAMPLES = 32_000  # about 2.6 GB
 SIMULATED = 0.2  # the share of the network's examples with spikes
 
 # The grid of a model's table of accuracy.
 FRAME_RATES = (2.5, 7.5, 15.0, 30.0, 60.0)  # Hz
+NEARLY = 0.9  # A recording at this share of a frame rate is fast enough to be scored at it.
 ADDED_NOISE = (0, 1, 2, 4, 8, 12)  # % ΔF/F per √Hz
 BIN_WIDTH = 0.04  # s, as in Theis et al. (2016)
 RECORDINGS = 2  # of each neuron, at most
 
 
 def split(neurons: Sequence[Neuron], fold: int = 1) -> tuple[list[Neuron], list[Neuron]]:
-    """The neurons to train the copy on, and those held out: every fourth, from ``fold`` on."""
-    return [neuron for i, neuron in enumerate(neurons) if i % 4 != fold], list(neurons[fold::4])
+    """The neurons to train on, and those held out: every fourth, from ``fold`` on."""
+    training = [neuron for i, neuron in enumerate(neurons) if i % FOLDS != fold]
+    return training, list(neurons[fold::FOLDS])
 
 
 def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
@@ -49,8 +55,10 @@ def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
     principal = [neuron for neuron in neurons if neuron.group == "principal"]
     rows = []
     for frame_rate in FRAME_RATES:
-        fast = [each for each in principal if each.recordings[0].frame_rate > 0.9 * frame_rate]
-        for added in ADDED_NOISE if fast else ():
+        fast = [each for each in principal if each.recordings[0].frame_rate > NEARLY * frame_rate]
+        if not fast:
+            continue
+        for added in ADDED_NOISE:
             levels = []
             correlations = []
             for neuron in fast:
@@ -72,7 +80,7 @@ def new_network(
 
     rng = np.random.default_rng(0)
     batches = math.ceil(effort * BATCHES)
-    made = examples(neurons, min(2 * batches, MOST_EXAMPLES), rng, SIMULATED)
+    made = examples(neurons, min(EXAMPLES_A_BATCH * batches, MOST_EXAMPLES), rng, SIMULATED)
     members = [network_training.fit(made, tags, batches, rng) for _ in range(size)]
     return as_model("network", network.stacked(members), tags, neurons)
 
@@ -85,7 +93,7 @@ def continued(
 
     rng = np.random.default_rng(1)
     batches = math.ceil(effort * FURTHER_BATCHES)
-    made = examples(neurons, min(4 * batches, MOST_EXAMPLES), rng, SIMULATED)
+    made = examples(neurons, min(FURTHER_EXAMPLES_A_BATCH * batches, MOST_EXAMPLES), rng, SIMULATED)
     if teacher is not None:
         clean = [
             i for i, example in enumerate(made) if example.view == "clean" and not example.flawed
@@ -102,29 +110,31 @@ def continued(
 def rebuild(
     folder: Path,
     kind: str,
-    twin: Path | None = None,
+    held_out_model: Annotated[Path | None, typer.Option("--held-out-model", "--twin")] = None,
     effort: float = 1.0,
     teacher: Path | None = None,
 ) -> None:
     """Replace the shipped "stm" or "network".
 
-    --twin keeps the copy that was trained without the held-out neurons, for benchmarks. --teacher
-    is a network that the shipped one also learns from. The copy never does.
+    --held-out-model keeps the model that was trained without every fourth neuron, for benchmarks.
+    --teacher is a network that the shipped one also learns from. The held-out model never does.
     """
     choice("kind", kind, SHIPPED)
     effort = number("effort", effort, above=0)
-    teaching = Model.read(teacher) if teacher else None
-    if teaching and not kind == teaching.kind == "network":
-        raise InputError("Only a network can teach, and only the network. Leave out --teacher.")
+    teaching = None
+    if teacher is not None:
+        teaching = Model.read(teacher)
+        if kind != "network" or teaching.kind != "network":
+            raise InputError("Only a network can teach, and only the network. Leave out --teacher.")
     everyone = read_ground_truth(folder)
     training, held_out = split(everyone)
     if kind == "network":
-        copy = new_network(training, tags_of(everyone), effort)
-        final = continued(copy, everyone, effort, teaching)
+        scored = new_network(training, tags_of(everyone), effort)
+        final = continued(scored, everyone, effort, teaching)
     else:
-        copy = fit(training, kind, effort, seed=0)
+        scored = fit(training, kind, effort, seed=0)
         final = fit(everyone, kind, effort, seed=1)
-    if twin:
-        copy.write(twin, overwrite=True)
-    replace(final, accuracy=accuracy(copy, held_out)).write(SHIPPED[kind], overwrite=True)
+    if held_out_model is not None:
+        scored.write(held_out_model, overwrite=True)
+    replace(final, accuracy=accuracy(scored, held_out)).write(SHIPPED[kind], overwrite=True)
     typer.echo(f"Trained on {len(everyone)} neurons and wrote {SHIPPED[kind]}")

@@ -17,9 +17,17 @@ COPIES = 16  # degraded stretches of each neuron
 # Bins with spikes or large rises are rare, so more of them are drawn, and weighted down.
 BINS_A_COPY = np.array([35, 25, 25])  # that are quiet, that rise, and that have spikes
 RISE_BINS = 10  # to either side, over which a rise is measured
+RISE_PERCENTILE = 95  # above which a bin counts as rising
+
 OTHER_CELLS_WEIGHT = 0.2  # of an interneuron or spinal neuron, against a principal one
+RATE_FLOOR = 0.5  # spikes/s, which bounds the weight of a quiet neuron
+
 PCA_WINDOWS = 100_000
+VARIANCE_FLOOR = 1e-5  # as a share of the largest, which bounds the gain of an empty component
+
 RIDGE = 2e-5
+INITIAL_SD = 0.04  # of the random parameters that a fit starts from
+REMEMBERED_STEPS = 30  # by L-BFGS
 
 
 class Samples(NamedTuple):
@@ -75,12 +83,15 @@ def _samples(
     counts = seen.counts(theis.BIN_RATE / seen.frame_rate, len(windows))
     centre = theis.WINDOW // 2
     rise = windows[:, centre + RISE_BINS] - windows[:, centre - RISE_BINS]
-    kinds = np.where(counts > 0, 2, rise > np.percentile(rise, 95))  # index `BINS_A_COPY`
+    is_rising = rise > np.percentile(rise, RISE_PERCENTILE)
+    kinds = np.where(counts > 0, 2, is_rising)  # index `BINS_A_COPY`
     chance = np.minimum(1, BINS_A_COPY / np.bincount(kinds, minlength=3).clip(1))[kinds]
     kept = rng.random(len(counts)) < chance
     # Each principal neuron counts about the same, however long or busy.
-    weight = 1 if neuron.group == "principal" else OTHER_CELLS_WEIGHT
-    share = weight / (neuron.spikes / neuron.seconds + 0.5) / len(counts)
+    weight = 1.0
+    if neuron.group != "principal":
+        weight = OTHER_CELLS_WEIGHT
+    share = weight / (neuron.spikes / neuron.seconds + RATE_FLOOR) / len(counts)
     context = np.append(context, random_tags(neuron, tags, rng))
     return Samples(
         windows[kept],
@@ -94,7 +105,7 @@ def _whitening(windows: np.ndarray) -> np.ndarray:
     """The projection onto the largest principal components, each scaled to unit variance."""
     variances, axes = np.linalg.eigh(np.cov(windows[:: 1 + len(windows) // PCA_WINDOWS].T))
     largest = slice(-theis.COMPONENTS, None)
-    floor = 1e-5 * variances.max()
+    floor = VARIANCE_FLOOR * variances.max()
     return (axes[:, largest] / np.sqrt(variances[largest].clip(0) + floor)).astype(np.float32)
 
 
@@ -123,6 +134,7 @@ def _fit_member(
         return {name: part.reshape(shapes[name]) for name, part in parts}
 
     def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalised loss, and its gradient."""
         progress(stage, min(next(calls) / iterations, 1))
         parameters = unpack(theta.astype(np.float32))
         total = RIDGE * theta @ theta
@@ -133,9 +145,9 @@ def _fit_member(
             gradient += np.concatenate([parts[name].ravel() for name in shapes])
         return total, gradient
 
-    start = rng.normal(0, 0.04, ends[-1])
+    start = rng.normal(0, INITIAL_SD, ends[-1])
     components = unpack(start)["w"]
     components[:, -1] = -np.log(theis.BIN_RATE * len(components))  # 1 spike/s in all
-    options = {"maxiter": iterations, "maxcor": 30}
+    options = {"maxiter": iterations, "maxcor": REMEMBERED_STEPS}
     found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
     return unpack(found.x.astype(np.float32))

@@ -21,6 +21,7 @@ from .augment import FRAME_RATES, MAX_ADDED_NOISE
 from .examples import examples
 
 BATCHES_PER_NEURON = 50  # for the network
+FEWEST_NEURONS = 25  # Fewer get as many batches as these.
 MOST_EXAMPLES = 16_000  # about 1.3 GB. Short runs make one for each batch.
 ITERATIONS = 400  # of L-BFGS, for the paper's models
 FEWEST_SPIKES = 50
@@ -114,7 +115,7 @@ def _network_weights(
         )
     from . import network_training
 
-    batches = max(round(effort * BATCHES_PER_NEURON * max(len(neurons), 25)), 1)
+    batches = max(round(effort * BATCHES_PER_NEURON * max(len(neurons), FEWEST_NEURONS)), 1)
     made = examples(neurons, min(batches, MOST_EXAMPLES), rng)
     return network.stacked([network_training.fit(made, tags, batches, rng)])
 

@@ -9,7 +9,7 @@ from scipy import stats
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
 from napari_firing_rates.io.tables.ground_truth import read_ground_truth
-from napari_firing_rates.spikes.infer import predictor
+from napari_firing_rates.spikes.cell import Predictor
 from napari_firing_rates.spikes.training import metrics
 from napari_firing_rates.spikes.training import train as training
 from napari_firing_rates.spikes.training.evaluation import binned_counts
@@ -92,7 +92,7 @@ def test_scores_agree_with_the_published_protocol(data):
         recordings = [
             recording._asdict() for recording in read_ground_truth(folder / name)[0].recordings
         ]
-        assert r == pytest.approx(protocol["score"](predictor(None, "dff"), recordings)[0])
+        assert r == pytest.approx(protocol["score"](Predictor(None, "dff"), recordings)[0])
 
 
 def test_cascades_files_equal_the_npz_and_the_shipped_model_knows_them(data):
@@ -115,7 +115,7 @@ def test_a_briefly_trained_stm_beats_deconvolution_on_held_out_real_neurons(data
         np.mean(
             [
                 metrics.correlation(*c)
-                for c in binned_counts(predictor(m, "dff"), neurons[1::2], 0.04, 30)
+                for c in binned_counts(Predictor(m, "dff"), neurons[1::2], 0.04, 30)
             ]
         )
         for m in (model, None)

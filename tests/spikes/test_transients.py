@@ -12,9 +12,9 @@ from napari_firing_rates.spikes.preprocess import describe
 def test_the_mean_transient_has_the_simulated_decay_and_height(decay):
     trace = signal.lfilter([0.7], [1, -np.exp(-1 / decay)], np.arange(9000) % 300 == 100)
     trace += np.random.default_rng(0).normal(0, 0.005, len(trace))
-    facts = transients.facts(describe(trace, 30, absolute=True), absolute=True)
+    features = transients.features(describe(trace, 30, absolute=True), absolute=True)
     lags = transients.LAGS
-    shape, log_height = facts[: len(lags)] / 5 + transients.TYPICAL, facts[len(lags) + 1]
+    shape, log_height = features[: len(lags)] / 5 + transients.TYPICAL, features[len(lags) + 1]
     np.testing.assert_allclose(shape, (lags >= 0) * np.exp(-lags / decay), atol=0.01)
     assert np.exp(log_height) == pytest.approx(0.7, rel=0.02)
 

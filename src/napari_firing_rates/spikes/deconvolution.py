@@ -3,15 +3,23 @@
 import numba
 import numpy as np
 
+from .breaks import UNBROKEN, Breaks
 from .preprocess import above_baseline
 
 
-def deconvolve(trace: np.ndarray, frame_rate: float, tau: float) -> np.ndarray:
-    """The s ≥ 0 whose calcium, c_t = γ c_{t−1} + s_t, is nearest to the trace; per second."""
+def deconvolve(
+    trace: np.ndarray, frame_rate: float, tau: float, breaks: Breaks = UNBROKEN
+) -> np.ndarray:
+    """The s ≥ 0 whose calcium, c_t = γ c_{t−1} + s_t, is nearest to the trace; per second.
+
+    The calcium that each stretch starts with is no spike.
+    """
     gamma = np.exp(-1 / (tau * frame_rate))
-    calcium = nearest_calcium(above_baseline(trace, frame_rate), gamma)
-    jumps = np.maximum(calcium[1:] - gamma * calcium[:-1], 0)
-    return np.append(0, jumps) * frame_rate
+    jumps = []
+    for stretch in np.split(above_baseline(trace, frame_rate), breaks.possible):
+        calcium = nearest_calcium(stretch, gamma)
+        jumps.append(np.append(0, np.maximum(calcium[1:] - gamma * calcium[:-1], 0)))
+    return np.concatenate(jumps) * frame_rate
 
 
 @numba.njit(nogil=True, cache=True)

@@ -39,6 +39,7 @@ def stm(parameters: Parameters, x: np.ndarray) -> Output:
     total = terms.sum(axis=0)
 
     def gradient(slope: np.ndarray) -> Parameters:
+        """Of u, β and w."""
         at_exponents = terms * (slope / total)
         return {
             "u": (2 * projected * (parameters["beta"].T @ at_exponents)) @ x.T,
@@ -53,6 +54,7 @@ def lnp(parameters: Parameters, x: np.ndarray) -> Output:
     """λ_LNP, linear–nonlinear–Poisson: λ = exp(w·x)."""
 
     def gradient(slope: np.ndarray) -> Parameters:
+        """Of w."""
         return {"w": (x @ slope)[None]}
 
     return Output(parameters["w"][0] @ x, gradient)
@@ -65,6 +67,7 @@ def two_layer(parameters: Parameters, x: np.ndarray) -> Output:
     second = np.vstack([np.maximum(parameters["second"] @ first, 0), ones])
 
     def gradient(slope: np.ndarray) -> Parameters:
+        """Of W₁, W₂ and w."""
         at_second = parameters["w"][0, :-1, None] * slope * (second[:-1] > 0)
         at_first = parameters["second"][:, :-1].T @ at_second * (first[:-1] > 0)
         return {"first": at_first @ x.T, "second": at_second @ first.T, "w": (second @ slope)[None]}
@@ -73,6 +76,7 @@ def two_layer(parameters: Parameters, x: np.ndarray) -> Output:
 
 
 def _stm_shapes(inputs: int) -> Shapes:
+    """Of the parameters of `stm`."""
     return {
         "u": (STM_FEATURES, inputs),
         "beta": (STM_COMPONENTS, STM_FEATURES),
@@ -81,10 +85,12 @@ def _stm_shapes(inputs: int) -> Shapes:
 
 
 def _lnp_shapes(inputs: int) -> Shapes:
+    """Of the parameters of `lnp`."""
     return {"w": (1, inputs)}
 
 
 def _two_layer_shapes(inputs: int) -> Shapes:
+    """Of the parameters of `two_layer`."""
     return {
         "first": (FIRST_UNITS, inputs),
         "second": (SECOND_UNITS, FIRST_UNITS + 1),

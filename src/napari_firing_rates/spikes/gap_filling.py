@@ -17,9 +17,14 @@ from ..core.noise import noise_sd
 LONGEST_BRIDGE = 6.0  # s. Longer gaps are shortened, since the network sees no further.
 SHORTEST_BRIDGE = 0.25  # s: time enough for the spikes that explain a rise across the gap
 MARGIN = 0.2  # s on either side of a gap that a copy must resemble
+# A bridge and its two margins must fit into the longest run of frames, to be copied from it.
+BRIDGES_IN_A_RUN = 2
+MARGINS_IN_A_RUN = 4
+
 MOST_SOURCES = 2000  # that are compared for each gap
 CLOSEST = 5  # of which one is drawn, so that like gaps do not all get the same noise
 SLOPE_SPAN = 0.3  # s over which the cell's steepest change is measured
+MEDIAN_FRAMES = 3  # A running median of so many has less noise, and keeps the onsets.
 
 
 class Bridged(NamedTuple):
@@ -32,8 +37,7 @@ class Bridged(NamedTuple):
 def bridged(trace: np.ndarray, known: np.ndarray, frame_rate: float) -> Bridged:
     """The frames ``known`` of a trace, joined by bridges."""
     longest_run = int(np.diff(runs(np.isfinite(trace))).max())
-    # A bridge can be copied only from a run of frames that is well longer than itself.
-    seconds = np.clip(longest_run / frame_rate / 2, SHORTEST_BRIDGE, LONGEST_BRIDGE)
+    seconds = np.clip(longest_run / frame_rate / BRIDGES_IN_A_RUN, SHORTEST_BRIDGE, LONGEST_BRIDGE)
     longest_step = 1 + max(round(seconds * frame_rate), 1)
     places = np.append(0, np.cumsum(np.minimum(np.diff(known), longest_step)))
     recorded = np.full(places[-1] + 1, np.nan)
@@ -42,7 +46,7 @@ def bridged(trace: np.ndarray, known: np.ndarray, frame_rate: float) -> Bridged:
     rng = np.random.default_rng(0)
     filled = _noisy_lines(trace[known], places, rng)
     gaps = runs(np.isnan(recorded))
-    margin = max(min(round(MARGIN * frame_rate), longest_run // 4), 1)
+    margin = max(min(round(MARGIN * frame_rate), longest_run // MARGINS_IN_A_RUN), 1)
     ranks = rng.integers(CLOSEST, size=len(gaps))
     stretches = runs(np.isfinite(recorded))
     rise_time = _rise_time(recorded, frame_rate)
@@ -61,7 +65,7 @@ def _rise_time(recorded: np.ndarray, frame_rate: float) -> float:
 
 def _noisy_lines(values: np.ndarray, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Straight bridges that are as noisy as the trace, for gaps that nothing can be copied into."""
-    level = ndimage.median_filter(values, 3, mode="mirror")  # has less noise, and keeps the onsets
+    level = ndimage.median_filter(values, MEDIAN_FRAMES, mode="mirror")
     joined = np.interp(np.arange(places[-1] + 1), places, level)
     noise = noise_sd(values)
     joined += rng.normal(0, noise, len(joined))

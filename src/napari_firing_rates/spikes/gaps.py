@@ -1,38 +1,36 @@
-"""Rates of traces with missing frames, from estimators that need every frame.
-
-Each function takes ``known``, the frames that have a value, and returns the rate in those.
-"""
-
-from collections.abc import Callable
+"""Traces with missing frames, made whole for estimators that need every frame."""
 
 import numpy as np
 
 from ..core.clock import LONG_GAP
-from ..core.series import MIN_FRAMES
-from .gap_filling import bridged
-
-Predictor = Callable[[np.ndarray, float], np.ndarray]
-"""From a trace without missing values and its frame rate to a rate in each frame."""
+from .breaks import Breaks, Places
+from .gap_filling import Bridged, bridged
 
 
-def as_one_trace(
-    predict: Predictor, trace: np.ndarray, known: np.ndarray, frame_rate: float
-) -> np.ndarray:
-    """Join the stretches with bridges, so that the cell is judged on all of them."""
-    joined, places = bridged(trace, known, frame_rate)
-    return predict(joined, frame_rate)[places]
+def long_gaps(known: np.ndarray, frame_rate: float) -> Places:
+    """Which of the known frames follow a gap in which the calcium has had time to decay."""
+    return (1 + np.flatnonzero(np.diff(known) > 1 + LONG_GAP * frame_rate)).tolist()
 
 
-def stretch_by_stretch(
-    predict: Predictor, trace: np.ndarray, known: np.ndarray, frame_rate: float
-) -> np.ndarray:
-    """Bridge short gaps with a line, and start afresh after long ones, if the stretches allow."""
-    after_long_gaps = 1 + np.flatnonzero(np.diff(known) > 1 + LONG_GAP * frame_rate)
-    stretches = np.split(known, after_long_gaps)
-    if min(map(len, stretches)) < MIN_FRAMES:
-        stretches = [known]
-    rates = []
-    for frames in stretches:
-        joined = np.interp(np.arange(frames[0], frames[-1] + 1), frames, trace[frames])
-        rates.append(predict(joined, frame_rate)[frames - frames[0]])
-    return np.concatenate(rates)
+def without_gaps(
+    values: np.ndarray, known: np.ndarray, breaks: Breaks, frame_rate: float, *, lifelike: bool
+) -> Bridged:
+    """The values of the frames ``known``, with gaps bridged. A gap at a break is closed instead.
+
+    A ``lifelike`` bridge is a copy of other frames, and any other is a line.
+    """
+    places = known - known[0]
+    if places[-1] + 1 == len(places):
+        return Bridged(values, places)
+    if lifelike:
+        # Each certain break becomes a gap, so that no bridge is copied from across one.
+        places += np.searchsorted(breaks.certain, np.arange(len(places)), "right")
+        trace = np.full(places[-1] + 1, np.nan)
+        trace[places] = values
+        filled, places = bridged(trace, places, frame_rate)
+    else:
+        filled = np.interp(np.arange(places[-1] + 1), places, values)
+    is_kept = np.ones(len(filled), bool)
+    for place in breaks.possible:
+        is_kept[places[place - 1] + 1 : places[place]] = False
+    return Bridged(filled[is_kept], np.cumsum(is_kept)[places] - 1)

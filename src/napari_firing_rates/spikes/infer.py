@@ -1,7 +1,6 @@
 """`infer_spikes` and `sample_spikes`."""
 
 import os
-from dataclasses import dataclass
 from functools import partial
 from typing import Literal, get_args
 
@@ -19,9 +18,7 @@ from ..core.results import result_attrs
 from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names
 from ..core.units import Count, Hertz
 from ..io.files import PathLike, existing
-from . import gaps
-from .deconvolution import deconvolve
-from .gaps import Predictor
+from .cell import SHORTEST_TRIAL, Predictor, cell_rate
 from .models import SHIPPED, Model
 from .preprocess import looks_normalised
 
@@ -32,22 +29,6 @@ CellType = Literal["principal", "interneuron"]
 MODELS = get_args(ModelName)
 UNITS = get_args(Units)
 CELL_TYPES = get_args(CellType)
-
-USUAL_TAU = 1.0  # s: the decay that deconvolution takes when no indicator is named
-RANGE_MARGIN = 1.05  # A frame rate this factor outside those of training passes without a warning.
-_CHECKED_TRACES = 8  # for the paper's normalisation, which all traces have or none
-
-
-@dataclass(frozen=True)
-class _ModelPredictor:
-    """A trained model as a `Predictor`."""
-
-    model: Model
-    given: tuple[str | None, ...]
-    absolute: bool
-
-    def __call__(self, trace: np.ndarray, frame_rate: float) -> np.ndarray:
-        return self.model.predict(trace, frame_rate, self.given, absolute=self.absolute)
 
 
 @keeps_warnings
@@ -104,30 +85,37 @@ def infer_spikes(
     if cell_type is not None:
         choice("cell_type", cell_type, CELL_TYPES)
     trained = load_model(model)
-    if indicator is not None and not (trained and indicator in trained.tags):
+    tags = []
+    if trained is not None:
+        tags = trained.tags
+    if indicator is not None and indicator not in tags:
         indicator = find_indicator(indicator).name
-    if cell_type is not None and not (trained and cell_type in trained.tags):
+    if cell_type is not None and cell_type not in tags:
         warn_unused("cell_type", f"the model {os.fspath(model)} has not learned that cell type")
         cell_type = None
     traces, frame_rate = cell_traces(dff, frame_rate, is_dff=absolute and trained is not None)
-    if trained and absolute:
+    if trained is not None and absolute:
         _check_normalisation(traces)
 
-    predict = predictor(trained, units, indicator, cell_type)
+    predict = Predictor(trained, units, indicator, cell_type)
     rate, levels = _rates_and_noise(predict, traces, frame_rate)
+    dff_units = DFF
     if not absolute:
+        dff_units = "arbitrary"
         levels[:] = np.nan
     expected = np.full(levels.shape, np.nan)
-    if trained:
-        check_range(trained, traces, frame_rate, levels, indicator)
+    rate_units = "arbitrary"
+    if trained is not None:
+        rate_units = "spikes/s"
+        _check_range(trained, traces, frame_rate, levels, indicator)
         expected = trained.expected_correlation(frame_rate, levels)
-        if indicator not in trained.tags:
+        if indicator not in tags:
             indicator = None
 
     per_roi = traces.dims[1:]
     variables = {
-        "rate": (traces.dims, rate, {"units": "spikes/s" if trained else "arbitrary"}),
-        "dff": (traces.dims, traces.values, {"units": DFF if absolute else "arbitrary"}),
+        "rate": (traces.dims, rate, {"units": rate_units}),
+        "dff": (traces.dims, traces.values, {"units": dff_units}),
         "noise_level": (per_roi, levels.reshape(traces.shape[1:]), {"units": "% ΔF/F per √Hz"}),
         "expected_correlation": (per_roi, expected.reshape(traces.shape[1:])),
     }
@@ -149,14 +137,14 @@ def _rates_and_noise(
     columns = traces.values.reshape(len(traces), -1)
     rates = np.empty(columns.shape)
     levels = np.full(columns.shape[1], np.nan)
+    fragmented = np.zeros(columns.shape[1], bool)
     trials = trial_slices(traces)
 
     def infer(roi: int) -> None:
+        """Fill in one ROI's results."""
         trace = columns[:, roi].copy()
-        for trial in trials:
-            rates[trial, roi] = around_gaps(predict, trace[trial], frame_rate)
-        if np.isfinite(np.diff(trace)).any():
-            levels[roi] = noise_level(trace, frame_rate)
+        rates[:, roi], fragmented[roi] = cell_rate(predict, trace, trials, frame_rate)
+        levels[roi] = noise_level(trace, frame_rate)
 
     tasks = [dask.delayed(partial(infer, roi), pure=False)() for roi in range(len(levels))]
     with threadpool_limits(1, "blas"):  # dask's threads already fill the cores
@@ -164,8 +152,14 @@ def _rates_and_noise(
     empty = np.ravel(np.isnan(rates).all(axis=0))
     if empty.any():
         warn(
-            f"These ROIs are constant, or have under {MIN_FRAMES} frames a trial, so their rates "
-            f"are NaN: {roi_names(traces, empty)}."
+            f"These ROIs are constant in each trial, or have under {MIN_FRAMES} frames, so their "
+            f"rates are NaN: {roi_names(traces, empty)}."
+        )
+    if fragmented.any():
+        warn(
+            f"The trials last under {SHORTEST_TRIAL:g} s, too briefly to show whole transients. "
+            "These ROIs do not run on from one to the next, so their rates may be wrong: "
+            f"{roi_names(traces, fragmented)}. Infer spikes before cutting out the trials."
         )
     return rates.reshape(traces.shape), levels
 
@@ -177,49 +171,28 @@ def load_model(model: PathLike) -> Model | None:
         return Model.read(existing(model, "model"))
     if model not in MODELS:
         raise InputError(f"model is {model!r}. Choose from: {', '.join(MODELS)}, or a model file.")
-    return Model.read(SHIPPED[str(model)]) if model in SHIPPED else None
-
-
-def predictor(
-    model: Model | None, units: str, indicator: str | None = None, cell_type: str | None = None
-) -> Predictor:
-    """What `load_model` gave, as a function of one trace and its frame rate."""
-    if model is None:
-        return partial(deconvolve, tau=find_indicator(indicator).tau if indicator else USUAL_TAU)
-    return _ModelPredictor(model, (indicator, cell_type), absolute=units == "dff")
-
-
-def around_gaps(predict: Predictor, trace: np.ndarray, frame_rate: float) -> np.ndarray:
-    """The rate of a trace with missing values. It is NaN there, and in a constant trace."""
-    known = np.flatnonzero(np.isfinite(trace))
-    rate = np.full(len(trace), np.nan)
-    if len(known) < MIN_FRAMES or np.ptp(trace[known]) == 0:
-        return rate
-    if len(known) == len(trace):
-        return predict(trace, frame_rate)
-    if isinstance(predict, _ModelPredictor) and not predict.model.gated:
-        rate[known] = gaps.as_one_trace(predict, trace, known, frame_rate)
-    else:  # which gives stored models the rates that they always gave
-        rate[known] = gaps.stretch_by_stretch(predict, trace, known, frame_rate)
-    return rate
+    if model in SHIPPED:
+        return Model.read(SHIPPED[str(model)])
+    return None
 
 
 def _check_normalisation(traces: xr.DataArray) -> None:
     """Warn when traces that were given as ΔF/F are scaled as in Theis et al."""
-    columns = traces.values.reshape(len(traces), -1)[:, :_CHECKED_TRACES]
-    if all(looks_normalised(trace) for trace in columns.T):
+    columns = traces.values.reshape(len(traces), -1)
+    varying = np.flatnonzero(np.fmax.reduce(columns) > np.fmin.reduce(columns))
+    if len(varying) > 0 and all(looks_normalised(columns[:, roi]) for roi in varying):
         warn(
             "The 5th and 80th percentiles of dff are 0 and 1, so it looks normalised, and not like "
             'ΔF/F. If it is, pass units="arbitrary" or --units arbitrary.'
         )
 
 
-def check_range(
+def _check_range(
     model: Model, traces: xr.DataArray, frame_rate: float, levels: np.ndarray, indicator: str | None
 ) -> None:
     """Warn of a frame rate, noise level or indicator that the model was not trained on."""
-    low, high = model.frame_rates
-    if not low / RANGE_MARGIN <= frame_rate <= high * RANGE_MARGIN:
+    if not model.knows_frame_rate(frame_rate):
+        low, high = model.frame_rates
         warn(
             f"The frame rate is {frame_rate:g} Hz, and the model was trained on {low:.3g} to "
             f"{high:.3g} Hz. Its rates may be wrong."
@@ -230,7 +203,7 @@ def check_range(
             f"These ROIs are noisier than what the model was trained on ({model.noise_limit:g}% "
             f"ΔF/F per √Hz), so their rates may be wrong: {roi_names(traces, noisy)}."
         )
-    if indicator and indicator not in model.tags:
+    if indicator is not None and indicator not in model.tags:
         warn_unused("indicator", f"the model saw too few {indicator} neurons to tell them apart")
 
 
@@ -265,7 +238,9 @@ def sample_spikes(
     >>> dict(fr.sample_spikes(result, samples=5, seed=0).sizes)
     {'sample': 5, 'time': 900}
     """
-    rate = result.get("rate") if isinstance(result, xr.Dataset) else None
+    rate = None
+    if isinstance(result, xr.Dataset):
+        rate = result.get("rate")
     if rate is None or rate.attrs.get("units") != "spikes/s" or "time" not in rate.dims:
         raise InputError(
             "result has no rate in spikes/s over time. "

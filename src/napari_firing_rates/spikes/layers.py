@@ -1,17 +1,17 @@
 """A stack of residual convolutions, run with numpy and numba alone.
 
 With state h, layer i computes  h ← h + W_i * max(g_i h + b_i, 0),  where W_i has three taps. The
-gains g and offsets b, one for each channel of each layer, are a function of facts about the whole
-trace. So one set of weights adapts to the frame rate, the noise and the indicator.
+gains g and offsets b, one for each channel of each layer, are a function of the trace
+features. So one set of weights adapts to the frame rate, the noise and the indicator.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
-HIDDEN = 64  # units between the facts and the gains
+HIDDEN = 64  # units between the trace features and the gains
 PIECE = 4096  # steps that stay in the processor's cache through all layers
 _ROWS = 128  # of one matrix product, so that it stays in the fastest cache
 
@@ -43,14 +43,14 @@ class Output(NamedTuple):
 def run(
     weights: Weights,
     dilations: tuple[int, ...],
-    windows: np.ndarray,
+    stretches: Sequence[np.ndarray],
     context: np.ndarray,
-    hints: np.ndarray | None = None,
-) -> Output:
-    """One stack over a whole trace.
+    hints: Sequence[np.ndarray] | None = None,
+) -> list[Output]:
+    """One stack over each stretch of a trace, with the same gains for all.
 
-    ``windows`` has the inputs around each step. ``hints`` are added to the first state; they may
-    have fewer rows, each of which then serves the same number of steps.
+    A stretch has the inputs around each of its steps. Its ``hints`` are added to the first state;
+    they may have fewer rows, each of which then serves the same number of steps.
     """
     depth = len(dilations)
     first = np.ascontiguousarray(weights["first"].T)
@@ -61,11 +61,14 @@ def run(
     modulation = weights["modulation"] @ hidden + weights["modulation_bias"]
     modulation = modulation.astype(np.float32).reshape(depth + 1, 2, channels)
     if hints is None:
-        hints = np.zeros((1, channels), np.float32)
-    features = _features(windows, first, hints, kernels, modulation, np.array(dilations))
-    drive = features @ weights["last"][0] + weights["last_bias"]
-    softplus = np.maximum(drive, 0) + np.log1p(np.exp(-np.abs(drive)))  # faster than logaddexp
-    return Output(features, softplus)
+        hints = [np.zeros((1, channels), np.float32)] * len(stretches)
+    outputs = []
+    for windows, hint in zip(stretches, hints, strict=True):
+        features = _features(windows, first, hint, kernels, modulation, np.array(dilations))
+        drive = features @ weights["last"][0] + weights["last_bias"]
+        softplus = np.maximum(drive, 0) + np.log1p(np.exp(-np.abs(drive)))  # faster than logaddexp
+        outputs.append(Output(features, softplus))
+    return outputs
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

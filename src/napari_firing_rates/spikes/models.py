@@ -1,7 +1,7 @@
 """A trained model and its file: plain arrays and one JSON text in an .npz, never a pickle.
 
-Format 2 gave the network facts about transients. Format 3 gave it facts about slow activity and a
-coarse stack, and made the gate for white noise a property of the model.
+Format 2 gave the network trace features of transients. Format 3 gave it those of slow activity and
+a coarse stack, and made the gate for white noise a property of the model.
 """
 
 import hashlib
@@ -18,6 +18,7 @@ from ..core.sanity import is_white_noise
 from ..io.atomic import replacing
 from ..io.tables.ground_truth import Neuron
 from . import network, preprocess, theis, transients
+from .breaks import Breaks
 from .families import FAMILIES
 from .glitches import without_glitches
 
@@ -25,8 +26,15 @@ FORMAT_VERSION = 3
 KINDS = (*FAMILIES, "network")
 SHIPPED = {name: Path(__file__).parent / "weights" / f"{name}.npz" for name in ("stm", "network")}
 MAX_MODEL_BYTES = 2**28
+RANGE_MARGIN = 1.05  # A frame rate this factor outside those of training still counts as known.
 
-_FACTS_OF_OLDER_NETWORKS = {1: preprocess.CONTEXT, 2: preprocess.CONTEXT + transients.FACTS}
+# A `fingerprint`. Stored models depend on these.
+FINGERPRINT_INTERVALS = 8
+FINGERPRINT_TICKS = 100  # a second, to which the intervals are rounded
+TIE_OFFSET = 0.005  # ticks. It keeps times on a 0.1 ms grid away from the ties of rounding.
+FINGERPRINT_DIGITS = 12
+
+_FEATURES_OF_OLDER_NETWORKS = {1: preprocess.CONTEXT, 2: preprocess.CONTEXT + transients.FEATURES}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +52,42 @@ class Model:
     # So it is gated: a trace that cannot be told from white noise gets a rate of 0.
     gated: bool = True
 
+    @property
+    def mends_glitches(self) -> bool:
+        """Whether single bad frames are mended first. Gated models were released without that."""
+        return not self.gated
+
+    @property
+    def needs_lifelike_bridges(self) -> bool:
+        """Whether gaps are filled with copies of the trace. Gated models came with lines."""
+        return not self.gated
+
+    def knows_frame_rate(self, frame_rate: float) -> bool:
+        """Whether the model was trained on such frame rates."""
+        low, high = self.frame_rates
+        return low / RANGE_MARGIN <= frame_rate <= high * RANGE_MARGIN
+
     def predict(
-        self, trace: np.ndarray, frame_rate: float, given: tuple[str | None, ...], *, absolute: bool
+        self,
+        trace: np.ndarray,
+        frame_rate: float,
+        given: tuple[str | None, ...],
+        breaks: Breaks,
+        *,
+        absolute: bool,
     ) -> np.ndarray:
         """Spikes/s in each frame of a trace with no missing values. ``given`` are tags."""
         if self.gated and is_white_noise(trace, frame_rate):
             return np.zeros(len(trace))
         tags = np.array([tag in given for tag in self.tags], np.float32)
-        if not self.gated:  # Older models give the rates that they always gave.
-            trace = without_glitches(trace, frame_rate)
+        if self.mends_glitches:
+            trace = without_glitches(trace, frame_rate, breaks.possible)
         if self.kind == "network":
-            return network.predict(self.weights, trace, frame_rate, tags, absolute=absolute)
+            return network.predict(self.weights, trace, frame_rate, tags, breaks, absolute=absolute)
         family = FAMILIES[self.kind]
-        return theis.predict(family, self.weights, trace, frame_rate, tags, absolute=absolute)
+        return theis.predict(
+            family, self.weights, trace, frame_rate, tags, breaks, absolute=absolute
+        )
 
     def expected_correlation(self, frame_rate: float, noise_levels: np.ndarray) -> np.ndarray:
         """Interpolated from `accuracy`, in noise and log frame rate; NaN if never measured."""
@@ -91,10 +122,10 @@ class Model:
                     f"{path} has model format {version}, and this release reads up to "
                     f"{FORMAT_VERSION}. Upgrade napari-firing-rates."
                 )
-            if about["kind"] == "network" and version in _FACTS_OF_OLDER_NETWORKS:
-                known = _FACTS_OF_OLDER_NETWORKS[version]
-                newer_facts = [known] * (network.CONTEXT - known)  # get a weight of 0
-                weights["hidden"] = np.insert(weights["hidden"], newer_facts, 0, axis=-1)
+            if about["kind"] == "network" and version in _FEATURES_OF_OLDER_NETWORKS:
+                known = _FEATURES_OF_OLDER_NETWORKS[version]
+                newer = [known] * (network.CONTEXT - known)  # get a weight of 0
+                weights["hidden"] = np.insert(weights["hidden"], newer, 0, axis=-1)
             model = cls(weights=weights, **about)
             if {name: array.shape for name, array in weights.items()} != model._shapes():
                 raise ValueError("its arrays do not fit together")
@@ -111,7 +142,9 @@ class Model:
         if self.kind != "network":
             return theis.shapes(FAMILIES[self.kind], preprocess.CONTEXT + len(self.tags))
         members, channels, _ = self.weights["first"].shape
-        shapes = network.shapes if "bridge" in self.weights else network.single_stack_shapes
+        shapes = network.single_stack_shapes
+        if "bridge" in self.weights:
+            shapes = network.shapes
         of_a_member = shapes(network.CONTEXT + len(self.tags), channels)
         return {name: (members, *shape) for name, shape in of_a_member.items()}
 
@@ -131,6 +164,6 @@ def fingerprint(neuron: Neuron) -> str:
     intervals = np.concatenate([np.diff(np.sort(each.spikes)) for each in neuron.recordings])
     code = neuron.name.encode()
     if len(intervals):
-        # In units of 10 ms. The offset keeps times on a 0.1 ms grid away from the ties of rounding.
-        code = np.round(intervals[:8] * 100 + 0.005).astype("<i8").tobytes()
-    return hashlib.sha256(code).hexdigest()[:12]
+        ticks = intervals[:FINGERPRINT_INTERVALS] * FINGERPRINT_TICKS
+        code = np.round(ticks + TIE_OFFSET).astype("<i8").tobytes()
+    return hashlib.sha256(code).hexdigest()[:FINGERPRINT_DIGITS]

@@ -9,18 +9,25 @@ A model is the mean of one or more such members, whose weights it stacks along a
 members of model formats 1 and 2 are one deep stack, with no coarse one.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from . import activity, layers, preprocess, transients
+from .breaks import UNBROKEN, Breaks, Places
 from .layers import Weights
 from .preprocess import Description, above_baseline, describe, rebinned
 
 INPUTS = 6
-CONTEXT = preprocess.CONTEXT + transients.FACTS + activity.FACTS
+CONTEXT = preprocess.CONTEXT + transients.FEATURES + activity.FEATURES
+
+# These bring the inputs to about unit size.
+USUAL_SIGNAL = 0.5  # ΔF/F
+USUAL_SIGNAL_IN_SPREADS = 0.25
+USUAL_SIGNAL_IN_JITTERS = 10
+USUAL_SLOPE = 0.2  # ΔF/F a frame
+USUAL_SLOPE_IN_JITTERS = 3
 
 TAPS = 7  # steps that the first fine layer sees
 FINE_DILATIONS = (1, 2, 4, 1, 2, 1)
@@ -37,28 +44,29 @@ USUAL_COUNT = 0.1  # spikes in a coarse step, at about 1 spike/s
 
 
 def inputs(
-    trace: np.ndarray, frame_rate: float, *, absolute: bool
+    trace: np.ndarray, frame_rate: float, breaks: Breaks = UNBROKEN, *, absolute: bool
 ) -> tuple[np.ndarray, Description]:
     """(step, `INPUTS`): the trace and its slope on several scales, and a 1 for its extent.
 
-    The divisors bring each to about unit size, and arcsinh keeps bursts from dominating.
+    arcsinh keeps bursts from dominating.
     """
-    about = describe(above_baseline(trace, frame_rate), frame_rate, absolute=absolute)
+    about = describe(above_baseline(trace, frame_rate), frame_rate, breaks, absolute=absolute)
     signal = about.signal
     slope = np.diff(signal, prepend=signal[0]) * max(about.factor, 1)
+    slope[list(about.breaks.possible)] = 0
     scaled = [
-        absolute * signal / 0.5,
-        4 * signal / about.spread,
-        signal / (10 * about.jitter),
-        slope / (3 * about.jitter),
-        absolute * slope / 0.2,
+        absolute * signal / USUAL_SIGNAL,
+        signal / (USUAL_SIGNAL_IN_SPREADS * about.spread),
+        signal / (USUAL_SIGNAL_IN_JITTERS * about.jitter),
+        slope / (USUAL_SLOPE_IN_JITTERS * about.jitter),
+        absolute * slope / USUAL_SLOPE,
     ]
     channels = np.ones((len(signal), INPUTS), np.float32)
     channels[:, :-1] = np.arcsinh(np.array(scaled, np.float32)).T
     context = [
         about.context,
-        transients.facts(about, absolute=absolute),
-        activity.facts(about, absolute=absolute),
+        transients.features(about, absolute=absolute),
+        activity.features(about, absolute=absolute),
     ]
     return channels, about._replace(context=np.concatenate(context))
 
@@ -88,49 +96,71 @@ def unstacked(weights: Weights) -> list[dict[str, np.ndarray]]:
 
 
 def predict(
-    weights: Weights, trace: np.ndarray, frame_rate: float, tags: np.ndarray, *, absolute: bool
+    weights: Weights,
+    trace: np.ndarray,
+    frame_rate: float,
+    tags: np.ndarray,
+    breaks: Breaks,
+    *,
+    absolute: bool,
 ) -> np.ndarray:
     """Spikes/s in each frame."""
-    channels, about = inputs(trace, frame_rate, absolute=absolute)
-    counts = expected_counts(weights, channels, np.concatenate([about.context, tags]))
-    return rebinned(counts, 1 / about.factor, len(trace)) * about.factor * frame_rate
+    channels, about = inputs(trace, frame_rate, breaks, absolute=absolute)
+    context = np.concatenate([about.context, tags])
+    counts = expected_counts(weights, channels, context, about.breaks.possible)
+    stretches = zip(
+        np.split(counts, about.breaks.possible), breaks.lengths(len(trace)), strict=True
+    )
+    in_frames = [rebinned(stretch, 1 / about.factor, frames) for stretch, frames in stretches]
+    return np.concatenate(in_frames) * about.factor * frame_rate
 
 
-def expected_counts(weights: Weights, channels: np.ndarray, context: np.ndarray) -> np.ndarray:
-    """The spikes in each step, as the mean over the members."""
-    member_counts = _two_stacks if "bridge" in weights else _single_stack
-    each = [member_counts(member, channels, context) for member in unstacked(weights)]
+def expected_counts(
+    weights: Weights, channels: np.ndarray, context: np.ndarray, places: Places = ()
+) -> np.ndarray:
+    """The spikes in each step, as the mean over the members. No layer sees across ``places``."""
+    member_counts = _single_stack
+    if "bridge" in weights:
+        member_counts = _two_stacks
+    stretches = np.split(channels, places)
+    each = [member_counts(member, stretches, context) for member in unstacked(weights)]
     return np.mean(each, axis=0)
 
 
-def _two_stacks(member: Weights, channels: np.ndarray, context: np.ndarray) -> np.ndarray:
+def _two_stacks(member: Weights, stretches: list[np.ndarray], context: np.ndarray) -> np.ndarray:
     """One member's spikes in each step."""
-    steps = len(channels)
-    missing = STRIDE * math.ceil(steps / STRIDE) - steps
-    channels = np.pad(channels, [(0, missing), (0, 0)])
+    padded = [np.pad(stretch, [(0, -len(stretch) % STRIDE), (0, 0)]) for stretch in stretches]
     coarse_weights = {
         name.removeprefix(COARSE): array for name, array in member.items() if COARSE in name
     }
-    coarse = layers.run(
-        coarse_weights, COARSE_DILATIONS, _windows(channels, COARSE_TAPS, STRIDE), context
-    )
-    overview = np.append(
-        np.log(coarse.features.mean(axis=0) + FEATURE_FLOOR),
-        np.log((coarse.counts.mean() + COUNT_FLOOR) / USUAL_COUNT),
-    )
+    coarse_windows = [_windows(stretch, COARSE_TAPS, STRIDE) for stretch in padded]
+    coarse = layers.run(coarse_weights, COARSE_DILATIONS, coarse_windows, context)
     fine = layers.run(
         member,
         FINE_DILATIONS,
-        _windows(channels, TAPS, 1),
-        np.append(context, overview),
-        hints=coarse.features @ member["bridge"].T,
+        [_windows(stretch, TAPS, 1) for stretch in padded],
+        np.append(context, _overview(coarse)),
+        hints=[output.features @ member["bridge"].T for output in coarse],
     )
-    return fine.counts[:steps]
+    outputs = zip(fine, stretches, strict=True)
+    return np.concatenate([output.counts[: len(stretch)] for output, stretch in outputs])
 
 
-def _single_stack(member: Weights, channels: np.ndarray, context: np.ndarray) -> np.ndarray:
+def _overview(coarse: list[layers.Output]) -> np.ndarray:
+    """How active the cell is: the means of the coarse stack's outputs over all stretches."""
+    features = np.concatenate([output.features for output in coarse])
+    counts = np.concatenate([output.counts for output in coarse])
+    return np.append(
+        np.log(features.mean(axis=0) + FEATURE_FLOOR),
+        np.log((counts.mean() + COUNT_FLOOR) / USUAL_COUNT),
+    )
+
+
+def _single_stack(member: Weights, stretches: list[np.ndarray], context: np.ndarray) -> np.ndarray:
     """The spikes in each step, for a member of format 1 or 2."""
-    return layers.run(member, SINGLE_STACK_DILATIONS, _windows(channels, TAPS, 1), context).counts
+    windows = [_windows(stretch, TAPS, 1) for stretch in stretches]
+    outputs = layers.run(member, SINGLE_STACK_DILATIONS, windows, context)
+    return np.concatenate([output.counts for output in outputs])
 
 
 def _windows(channels: np.ndarray, taps: int, stride: int) -> np.ndarray:

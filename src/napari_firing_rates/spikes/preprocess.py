@@ -1,32 +1,78 @@
-"""What the models see of a trace. Stored models depend on every number here."""
+"""What the models see of a trace. Stored models depend on every number here.
+
+Besides the trace itself they get trace features: numbers that describe it as a whole.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.noise import median_step
+from .breaks import UNBROKEN, Breaks, end_to_end, parted, within_stretches
+
+# Times that count from long ago are rounded, so 15 Hz may come out as 14.9999999. That must not
+# change how many frames a window, a step or a bin has.
+RATE_DECIMALS = 3
+RATE_TOLERANCE = 1e-6  # as a share of the frame rate
 
 BASELINE_PERCENTILE = 8
 BASELINE_WINDOW = 60.0  # s
 BASELINE_SMOOTHING = 0.3  # s. Without it, noise would pull a low percentile down.
 
+# The paper's normalisation.
 PAPER_PERCENTILES = (5, 80)  # become 0 and 1 in Theis et al. (2016), "Preprocessing"
+NORMALISED_WITHIN = 0.01  # of 0 and 1, which is closer than ΔF/F comes by chance
+LARGEST_NORMALISED_RANGE = 1000  # bounds a trace that is flat between those percentiles
 TREND_POINTS = 3000  # a line's two parameters need no more
 TREND_ROUNDS = 20
+FIRST_VARIANCES = (0.1, 1, 10)  # of the residuals' three Gaussians, against that of the trace
+VARIANCE_FLOOR = 1e-9  # likewise, so that none collapses onto a few points
+SHARE_FLOOR = 1e-12  # for a Gaussian that is left with no points
+TINY = 1e-200  # keeps a constant trace from being divided by 0
 
 SLOWEST_STEPS = 24  # a second. Slower traces are interpolated.
 FASTEST_STEPS = 70  # Faster traces are averaged.
+ROUNDING = 1e-6  # steps by which a length may exceed a whole number, and still be that number
 
+QUANTILES = np.array([0.2, 0.5, 0.8, 0.95, 0.995])  # The spread runs from the first to the last.
 LAGS = (1, 2, 4, 8, 16, 32, 64)  # steps over which changes are described
 CONTEXT = 10 + 3 * len(LAGS)
 GIVEN_FEATURES = 3  # The context starts with the frame rate and units, which are not measured.
-FACT_LIMIT = 6  # Facts are clipped to this size, so that an odd trace gives no wild rate.
+
+# These bring the trace features to about unit size on the ground truth.
+USUAL_STEP_RATE = 32  # Hz
+USUAL_JITTER = 0.05  # ΔF/F
+USUAL_SPREAD_IN_JITTERS = 20
+USUAL_CHANGE = 0.15  # of the spread
+USUAL_EVENNESS = 0.7
+GAIN = 3  # of the features that vary least
+
+# These keep an odd trace from giving a wild rate.
+FEATURE_LIMIT = 6
+LARGEST_RANGE_IN_SPREADS = 100
+LARGEST_SPREAD_IN_JITTERS = 1000
+SPREAD_FLOOR = 1e-30
+CHANGE_FLOOR = 1e-4
+EVENNESS_FLOOR = 0.01
+
+
+def round_frame_rate(frame_rate: float) -> float:
+    """The round frame rate from which this one differs only by the rounding of times, if any."""
+    rounded = round(frame_rate, RATE_DECIMALS)
+    if abs(rounded - frame_rate) < RATE_TOLERANCE * frame_rate:
+        return rounded
+    return frame_rate
 
 
 def above_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:
-    """The trace less a low running percentile, so that how ΔF/F was computed matters little."""
+    """The trace less a low running percentile, so that how ΔF/F was computed matters little.
+
+    Unlike the baseline of `dff` it is subtracted and has no options, since every trace must reach
+    a model as those of its training did.
+    """
     smooth = ndimage.uniform_filter1d(trace, max(1, round(BASELINE_SMOOTHING * frame_rate)))
     frames = min(len(trace), round(BASELINE_WINDOW * frame_rate))
     odd = 2 * (frames // 2) + 1
@@ -34,39 +80,40 @@ def above_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:
 
 
 def normalised(trace: np.ndarray) -> np.ndarray:
-    """Theis et al. (2016), "Preprocessing": no trend, and percentiles 5 and 80 at 0 and 1."""
+    """Theis et al. (2016), "Preprocessing": no trend, and percentiles 5 and 80 at 0 and 1.
+
+    Unlike the baseline of `dff`, the trend is one straight line, as the paper has it.
+    """
     time = np.linspace(-1, 1, len(trace))
     spacing = 1 + len(trace) // TREND_POINTS
     flat = trace - _robust_slope(time[::spacing], trace[::spacing]) * time
     low, high = np.percentile(flat, PAPER_PERCENTILES)
-    return (flat - low) / max(high - low, np.ptp(flat) / 1000, 1e-200)
+    return (flat - low) / max(high - low, np.ptp(flat) / LARGEST_NORMALISED_RANGE, TINY)
 
 
 def looks_normalised(trace: np.ndarray) -> bool:
     """Whether a trace has the percentiles of `normalised`, more closely than by chance."""
     known = trace[np.isfinite(trace)]
-    return len(known) > 0 and np.allclose(
-        np.percentile(known, PAPER_PERCENTILES), [0, 1], atol=0.01
-    )
+    return np.allclose(np.percentile(known, PAPER_PERCENTILES), [0, 1], atol=NORMALISED_WITHIN)
 
 
 def _robust_slope(time: np.ndarray, values: np.ndarray) -> float:
     """The a of F = a t + b + ε, where ε is a mixture of three Gaussians about 0; fitted by EM."""
     weights = np.ones(len(values))
     shares = np.full((3, 1), 1 / 3)
-    variances = np.var(values) * np.array([[0.1], [1], [10]])
-    floor = 1e-9 * np.var(values) + 1e-200
+    variances = np.var(values) * np.array(FIRST_VARIANCES)[:, None]
+    floor = VARIANCE_FLOOR * np.var(values) + TINY
     for _ in range(TREND_ROUNDS):
         normal_matrix = [[weights @ time**2, weights @ time], [weights @ time, weights.sum()]]
         slope, level = np.linalg.solve(normal_matrix, [weights @ (time * values), weights @ values])
         squares = (values - slope * time - level) ** 2
         variances = variances + floor
-        log_belief = np.log(shares + 1e-12) - np.log(variances) / 2 - squares / variances / 2
+        log_belief = np.log(shares + SHARE_FLOOR) - np.log(variances) / 2 - squares / variances / 2
         belief = np.exp(log_belief - log_belief.max(axis=0))
         belief /= belief.sum(axis=0)
         weights = (belief * (variances.min() / variances)).sum(axis=0)
         shares = belief.mean(axis=1, keepdims=True)
-        variances = (belief * squares).mean(axis=1, keepdims=True) / (shares + 1e-12)
+        variances = (belief * squares).mean(axis=1, keepdims=True) / (shares + SHARE_FLOOR)
     return float(slope)
 
 
@@ -104,42 +151,55 @@ class Description(NamedTuple):
     """A trace as the models take it."""
 
     signal: np.ndarray  # above baseline, at 24 to 70 steps a second
+    breaks: Breaks  # of the signal, in steps
     factor: float  # steps to a frame
     spread: float  # from the quiet level to the large transients
     jitter: float  # the median change from one frame to the next
-    context: np.ndarray  # `CONTEXT` facts
+    context: np.ndarray  # `CONTEXT` trace features
 
 
-def describe(trace: np.ndarray, frame_rate: float, *, absolute: bool) -> Description:
-    """Facts about a whole trace, from which a model can tell its kinetics and noise.
+def describe(
+    trace: np.ndarray, frame_rate: float, breaks: Breaks = UNBROKEN, *, absolute: bool
+) -> Description:
+    """The trace features from which a model can tell a cell's kinetics and noise.
 
-    ``trace`` is above baseline. Unless it is ``absolute`` ΔF/F, no fact depends on its scale. The
-    numbers in each fact only bring it to about unit size on the ground truth.
+    ``trace`` is above baseline. Unless it is ``absolute`` ΔF/F, no feature depends on its scale.
     """
     factor = _steps_to_a_frame(frame_rate)
-    signal = trace
-    if factor != 1:
-        signal = resampled(trace, factor, math.ceil(len(trace) * factor - 1e-6))
+    signal, places = end_to_end(
+        [_in_steps(stretch, factor) for stretch in np.split(trace, breaks.possible)]
+    )
+    in_steps = breaks.moved(places)
+
     ordered = np.sort(signal)
-    ranks = np.array([0.2, 0.5, 0.8, 0.95, 0.995]) * (len(signal) - 1)
-    *quantiles, top = ordered[ranks.astype(int)]
-    spread = max(top - quantiles[0], (ordered[-1] - ordered[0]) / 100, 1e-30)
-    not_interpolated = trace if factor > 1 else signal
-    jitter = max(median_step(not_interpolated), spread / 1000)
-    facts = [
-        3 * np.log(frame_rate * factor / 32),
+    *quantiles, top = ordered[(QUANTILES * (len(signal) - 1)).astype(int)]
+    whole_range = ordered[-1] - ordered[0]
+    spread = max(top - quantiles[0], whole_range / LARGEST_RANGE_IN_SPREADS, SPREAD_FLOOR)
+    if factor > 1:  # interpolated steps share their noise
+        step = median_step(parted(trace, breaks.certain))
+    else:
+        step = median_step(parted(signal, in_steps.certain))
+    jitter = float(np.fmax(step, spread / LARGEST_SPREAD_IN_JITTERS))
+
+    found = [
+        GAIN * np.log(frame_rate * factor / USUAL_STEP_RATE),
         np.log(factor),
         absolute,
-        absolute * np.log(jitter / 0.05),
+        absolute * np.log(jitter / USUAL_JITTER),
         absolute * np.log(spread),
-        np.log(spread / jitter / 20),
-        *(3 * quantile / spread for quantile in quantiles),
+        np.log(spread / jitter / USUAL_SPREAD_IN_JITTERS),
+        *(GAIN * quantile / spread for quantile in quantiles),
     ]
     scaled = (signal / spread).astype(np.float32)
     for lag in np.minimum(LAGS, len(signal) // 2):
-        facts += _facts_of_change(scaled[lag:] - scaled[:-lag])
-    context = np.clip(facts, -FACT_LIMIT, FACT_LIMIT).astype(np.float32)
-    return Description(signal, factor, spread, jitter, context)
+        change = scaled[lag:] - scaled[:-lag]
+        found += _features_of_change(within_stretches(change, in_steps.certain, lag))
+    return Description(signal, in_steps, factor, spread, jitter, as_features(found))
+
+
+def as_features(values: Sequence[float]) -> np.ndarray:
+    """Trace features as the models take them."""
+    return np.clip(values, -FEATURE_LIMIT, FEATURE_LIMIT).astype(np.float32)
 
 
 def _steps_to_a_frame(frame_rate: float) -> float:
@@ -149,10 +209,21 @@ def _steps_to_a_frame(frame_rate: float) -> float:
     return 1 / math.ceil(frame_rate / FASTEST_STEPS)
 
 
-def _facts_of_change(change: np.ndarray) -> list[float]:
+def _in_steps(stretch: np.ndarray, factor: float) -> np.ndarray:
+    """A stretch with ``factor`` steps to each of its frames."""
+    if factor == 1:
+        return stretch
+    return resampled(stretch, factor, math.ceil(len(stretch) * factor - ROUNDING))
+
+
+def _features_of_change(change: np.ndarray) -> list[float]:
     """How large the changes are, how evenly spread, and how much more abrupt upwards."""
     squares = change * change
-    size = np.sqrt(squares.mean()) + 1e-4
+    size = np.sqrt(squares.mean()) + CHANGE_FLOOR
     evenness = np.abs(change).mean() / size
     skew = (squares * change).mean() / size**3
-    return [np.log(size / 0.15), 3 * np.log(evenness / 0.7 + 0.01), np.arcsinh(skew)]
+    return [
+        np.log(size / USUAL_CHANGE),
+        GAIN * np.log(evenness / USUAL_EVENNESS + EVENNESS_FLOOR),
+        np.arcsinh(skew),
+    ]

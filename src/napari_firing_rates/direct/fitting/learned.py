@@ -21,7 +21,7 @@ from scipy import ndimage, signal
 
 from ...core.noise import noise_level
 from ...core.sanity import is_white_noise
-from ...spikes.infer import RANGE_MARGIN, around_gaps, predictor
+from ...spikes.cell import Predictor, cell_rate
 from ...spikes.models import Model
 from ..likelihoods.calcium import Calcium, Likelihood, Posterior, trials_of
 from ..model import Acquisition, RateModel
@@ -77,8 +77,7 @@ class Network:
     @property
     def knows_frame_rate(self) -> bool:
         """Whether the model was trained on such frame rates."""
-        low, high = self.model.frame_rates
-        return low / RANGE_MARGIN <= self.recording.frame_rate <= high * RANGE_MARGIN
+        return self.model.knows_frame_rate(self.recording.frame_rate)
 
     def infer(self, trace: np.ndarray) -> Inferred | None:
         """The network's spikes; or None for a trace of which it could only guess."""
@@ -88,20 +87,25 @@ class Network:
         noise = noise_level(trace, frame_rate)
         if not noise > 0:
             return None
-        indicator = self.recording.indicator
-        predict = predictor(self.model, "dff", indicator and indicator.name, self.cell_type)
+        indicator = None
+        if self.recording.indicator is not None:
+            indicator = self.recording.indicator.name
+        predict = Predictor(self.model, "dff", indicator, self.cell_type)
         trials = trials_of(self.recording.trial_starts)
-        rate = np.concatenate([around_gaps(predict, trace[trial], frame_rate) for trial in trials])
-        # Trials that are too short for the network get no rate from it.
-        if np.isfinite(rate).sum() < np.isfinite(trace).sum() / 2 or not np.nansum(rate) > 0:
+        rate, fragmented = cell_rate(predict, trace, trials, frame_rate)
+        if fragmented or not np.nansum(rate) > 0:
             return None
-        certainty = certainty_of(rate, frame_rate, noise)
+        certainty = certainty_of(rate, trials, frame_rate, noise)
         return Inferred(rate / frame_rate, certainty, too_noisy=noise > self.model.noise_limit)
 
 
-def certainty_of(rate: np.ndarray, frame_rate: float, noise: float) -> np.ndarray:
+def certainty_of(
+    rate: np.ndarray, trials: list[slice], frame_rate: float, noise: float
+) -> np.ndarray:
     """For each frame, how likely it is that the event behind the network's rate happened."""
-    around = ndimage.gaussian_filter1d(np.nan_to_num(rate), EVENT_WIDTH * frame_rate)
+    filled = np.nan_to_num(rate)
+    width = EVENT_WIDTH * frame_rate
+    around = np.concatenate([ndimage.gaussian_filter1d(filled[trial], width) for trial in trials])
     margin = SURE_RATE_PER_NOISE * min(noise, HIGHEST_NOISE)
     sure_rate = np.median(around[np.isfinite(rate)]) + margin
     return np.maximum(-np.expm1(-around / sure_rate), LEAST_CERTAINTY)
@@ -115,6 +119,7 @@ def learned_likelihood(inferred: Inferred) -> Likelihood:
     mean_count = np.nanmean(inferred.counts)
 
     def likelihood(log_rates: np.ndarray) -> Posterior:
+        """L at these rates, and the spikes to expect in each frame."""
         rates = np.exp(log_rates)
         if_event = certainty * rates / mean_count
         either_way = (1 - certainty) + if_event
@@ -145,13 +150,36 @@ def _share_of_smoothness(model: RateModel) -> float:
     """How much of the smoothness that the evidence asks for is applied."""
     if model.is_trial_average:
         return SHARE_OF_SMOOTHNESS_IN_TIME
-    return SHARE_OF_SMOOTHNESS_ON_A_LINE if len(model.axes) == 1 else 1.0
+    if len(model.axes) == 1:
+        return SHARE_OF_SMOOTHNESS_ON_A_LINE
+    return 1.0
 
 
 def implied_amplitude(trace: np.ndarray, calcium: Calcium, counts: np.ndarray) -> float:
-    """The step of one spike with which these spikes best reproduce the trace, by least squares."""
-    transients = signal.lfilter([1], [1, -calcium.gamma], np.nan_to_num(counts))
+    """The step of one spike with which these spikes best reproduce the trace, by least squares.
+
+    A constant is fitted with it, and so is the calcium that each later trial starts with.
+    """
     known = np.isfinite(trace)
-    transients = transients[known] - transients[known].mean()
-    amplitude = transients @ (trace - calcium.baseline)[known] / (transients @ transients)
-    return float(amplitude) if amplitude > 0 else calcium.amplitude
+    spikes = np.nan_to_num(counts)
+    transients = np.zeros(len(trace))
+    constant = known.astype(float)
+    for trial in trials_of(calcium.trial_starts):
+        transients[trial] = known[trial] * signal.lfilter([1], [1, -calcium.gamma], spikes[trial])
+        if trial.start > 0:
+            left_over = known[trial] * calcium.gamma ** np.arange(trial.stop - trial.start)
+            transients[trial] = _unexplained(transients[trial], left_over)
+            constant[trial] = _unexplained(constant[trial], left_over)
+    transients = _unexplained(transients, constant)[known]
+    overlap = transients @ (trace - calcium.baseline)[known]
+    if overlap > 0:
+        return float(overlap / (transients @ transients))
+    return calcium.amplitude
+
+
+def _unexplained(values: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The values less the multiple of a shape that fits them best."""
+    size = shape @ shape
+    if size == 0:
+        return values
+    return values - shape * (shape @ values / size)

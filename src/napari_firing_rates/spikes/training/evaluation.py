@@ -13,9 +13,10 @@ from ...core.feedback import progress, warn, warn_unused
 from ...core.units import Count, Hertz, Seconds
 from ...io.files import PathLike
 from ...io.tables.ground_truth import Neuron, read_ground_truth
-from ..gaps import Predictor
-from ..infer import UNITS, Units, load_model, predictor
+from ..cell import Predictor
+from ..infer import UNITS, Units, load_model
 from ..models import KINDS, fingerprint
+from ..preprocess import round_frame_rate
 from . import metrics
 from .baselines import BASELINES
 from .train import fit
@@ -24,6 +25,8 @@ MethodName = Literal[
     "network", "stm", "deconvolution", "yaksi-friedrich", "raw", "lnp", "two-layer"
 ]
 OwnMethod = Callable[..., npt.ArrayLike]
+Method = Callable[[np.ndarray, float], np.ndarray]
+"""From a trace without missing values and its frame rate to a rate in each frame."""
 
 
 def evaluate(
@@ -95,13 +98,14 @@ def evaluate(
     if imaged_at is not None:
         imaged_at = number("imaged_at", imaged_at, above=0)
     neurons = read_ground_truth(ground_truth, frame_rate)
+    predict: Method
     if folds is not None:
         kind = choice("model, for cross-validation,", model, KINDS)
         fold_of = _folds(neurons, count("folds", folds), by)
         found: dict[int, metrics.Counts] = {}
         for fold in range(folds):
             others = [neurons[i] for i in np.flatnonzero(fold_of != fold)]
-            predict = predictor(fit(others, kind, effort, seed=fold), units)
+            predict = Predictor(fit(others, kind, effort, seed=fold), units)
             for i in np.flatnonzero(fold_of == fold).tolist():
                 found[i] = neuron_counts(predict, neurons[i], width, imaged_at)
         return scores(neurons, [found[i] for i in range(len(neurons))], width)
@@ -119,7 +123,7 @@ def evaluate(
         trained = load_model(model)
         if trained is not None:
             neurons = _unseen(neurons, set(trained.neurons))
-        predict = predictor(trained, units)
+        predict = Predictor(trained, units)
         has_units = trained is not None
     if units != "dff" and (callable(model) or not has_units):
         warn_unused("units", "only a trained model is told them")
@@ -142,7 +146,7 @@ def _folds(neurons: Sequence[Neuron], folds: int, by: str) -> np.ndarray:
     return groups % folds
 
 
-def _checked(method: OwnMethod) -> Predictor:
+def _checked(method: OwnMethod) -> Method:
     """A user's function, which cannot change the ground truth, and whose answers are checked."""
 
     def predict(trace: np.ndarray, frame_rate: float) -> np.ndarray:
@@ -194,7 +198,7 @@ def _unseen(neurons: list[Neuron], trained_on: set[str]) -> list[Neuron]:
 
 
 def binned_counts(
-    predict: Predictor, neurons: Sequence[Neuron], width: float, imaged_at: float | None
+    predict: Method, neurons: Sequence[Neuron], width: float, imaged_at: float | None
 ) -> list[metrics.Counts]:
     """`neuron_counts` for each neuron."""
     counts = []
@@ -205,14 +209,14 @@ def binned_counts(
 
 
 def neuron_counts(
-    predict: Predictor, neuron: Neuron, width: float, imaged_at: float | None
+    predict: Method, neuron: Neuron, width: float, imaged_at: float | None
 ) -> metrics.Counts:
     """Estimated and true spikes in bins of ``width`` seconds, over all of a neuron's recordings."""
     parts = []
     for recording in neuron.recordings:
-        seen = recording
+        seen = recording._replace(frame_rate=round_frame_rate(recording.frame_rate))
         if imaged_at is not None:
-            seen = recording.averaged(imaged_at)
+            seen = seen.averaged(imaged_at)
         parts.append(metrics.binned(predict(seen.dff, seen.frame_rate), seen, width))
     counts = metrics.joined(parts)
     if len(counts.true) < 2:

@@ -138,10 +138,10 @@ def _active_example(
         durations = SHORT_DURATIONS
     seconds = rng.uniform(*durations)
     recording = augment.excerpt(augment.any_recording(neuron.recordings, rng), seconds, rng)
+    another_cell = augment.varied
     if simulate:
-        steady = augment.idealised(recording, rng)
-    else:
-        steady = augment.varied(recording, rng)
+        another_cell = augment.idealised
+    steady = another_cell(recording, rng)
     recording = _perhaps_creeping(steady, rng)
     view = str(rng.choice(list(VIEWS), p=list(VIEWS.values())))
     seen, absolute = _viewed(recording, view, rng, simulated=simulate)

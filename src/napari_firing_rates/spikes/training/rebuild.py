@@ -17,7 +17,7 @@ from ...core.errors import InputError, choice, number
 from ...core.noise import noise_level
 from ...io.tables.ground_truth import Neuron, read_ground_truth
 from .. import network
-from ..infer import predictor
+from ..cell import Predictor
 from ..models import SHIPPED, Model
 from . import metrics
 from .evaluation import neuron_counts
@@ -51,7 +51,7 @@ def split(neurons: Sequence[Neuron], fold: int = 1) -> tuple[list[Neuron], list[
 def accuracy(model: Model, neurons: Sequence[Neuron]) -> list[list[float]]:
     """Rows of frame rate, noise level and mean r of principal neurons, for `Model.accuracy`."""
     rng = np.random.default_rng(0)
-    predict = predictor(model, "dff")
+    predict = Predictor(model, "dff")
     principal = [neuron for neuron in neurons if neuron.group == "principal"]
     rows = []
     for frame_rate in FRAME_RATES:

@@ -79,7 +79,7 @@ def _samples(
 ) -> Samples:
     """A few bins from one degraded copy of a neuron's recording."""
     seen = degraded(any_recording(neuron.recordings, rng), rng, resampled=not absolute)
-    windows, context = theis.inputs(seen.dff, seen.frame_rate, absolute=absolute)
+    (windows,), context = theis.inputs(seen.dff, seen.frame_rate, absolute=absolute)
     counts = seen.counts(theis.BIN_RATE / seen.frame_rate, len(windows))
     centre = theis.WINDOW // 2
     rise = windows[:, centre + RISE_BINS] - windows[:, centre - RISE_BINS]

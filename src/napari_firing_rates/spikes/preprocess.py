@@ -15,8 +15,8 @@ from .breaks import UNBROKEN, Breaks, end_to_end, parted, within_stretches
 
 # Times that count from long ago are rounded, so 15 Hz may come out as 14.9999999. That must not
 # change how many frames a window, a step or a bin has.
-RATE_DECIMALS = 3
-RATE_TOLERANCE = 1e-6  # as a share of the frame rate
+RATE_DECIMALS = 2
+RATE_TOLERANCE = 1e-7  # as a share of the frame rate. More would move rates that were measured.
 
 BASELINE_PERCENTILE = 8
 BASELINE_WINDOW = 60.0  # s

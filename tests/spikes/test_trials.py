@@ -97,6 +97,14 @@ def test_missing_frames_in_trials_keep_the_count_in_the_others(model):
     assert_same_counts(found, spikes(dff, model=model)[~missing])
 
 
+def test_trials_that_were_filled_with_zeros_are_missing():
+    is_filled = TEN_SECONDS[:, None] % 3 > 0
+    found, expected = (
+        spikes(np.where(is_filled, filling, cells()), TEN_SECONDS) for filling in (0, np.nan)
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
 @pytest.mark.parametrize("model", ["stm", "deconvolution"])
 def test_long_gaps_end_a_stretch_as_pauses_do(model):
     dff = cells()

@@ -68,7 +68,7 @@ def cell_rate(
     """The rate of a trace that may have missing values. ``trials`` cover it, in order."""
     frame_rate = round_frame_rate(frame_rate)
     rate = np.full(len(trace), np.nan)
-    known = np.flatnonzero(np.isfinite(trace))
+    known = _known_frames(trace, trials)
     values = trace[known]
     seams = _seams(known, trials)
     steps_within_trials = np.diff(parted(values, seams))
@@ -90,6 +90,16 @@ def cell_rate(
     breaks = breaks.moved(places[list(breaks.possible)].tolist())
     rate[known] = _without_left_overs(predict(filled, frame_rate, breaks), breaks)[places]
     return CellRate(rate, fragmented=is_brief and len(found.certain) > 0)
+
+
+def _known_frames(trace: np.ndarray, trials: list[slice]) -> np.ndarray:
+    """The frames that have a value. A constant trial has none: it would pass for a silent cell."""
+    is_known = np.isfinite(trace)
+    for trial in trials:
+        values = trace[trial][is_known[trial]]
+        if len(values) >= MIN_FRAMES and np.ptp(values) == 0:
+            is_known[trial] = False
+    return np.flatnonzero(is_known)
 
 
 def _seams(known: np.ndarray, trials: list[slice]) -> Places:

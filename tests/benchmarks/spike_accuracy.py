@@ -1,9 +1,9 @@
 """Spike inference on neurons held out from training, scored by the ground truth's protocol.py.
 
 spike_accuracy.py MODEL.npz [MORE.npz ...] [usual] [copies] [quiet] [paper] [gaps] [glitches]
-[baselines]
+[trials] [baselines]
 
-MODEL is the copy that the rebuild's --twin keeps. `copies` and `quiet` also score those of
+MODEL is the one that the rebuild's --held-out-model keeps. `copies` and `quiet` also score those of
 spike_copies.py. With no part named, all run.
 """
 
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from common import chosen, data_folder
 from scipy import signal
 
@@ -100,18 +101,18 @@ def population_scores(silent, means):
 
 
 def quiet(draws=3):
-    """In a population, for each copy and for all together; as means over draws of the noise."""
+    """In a population, for each model and for all together; as means over draws of the noise."""
     rng = np.random.default_rng(0)
     rows = []
     for _ in range(draws):
         runs = {Path(model).stem: in_a_population(model, rng) for model in MODELS}
         runs["all"] = [list(itertools.chain(*parts)) for parts in zip(*runs.values(), strict=True)]
-        rows += [{"copy": name} | population_scores(*run) for name, run in runs.items()]
-    print(pd.DataFrame(rows).groupby("copy", sort=False).mean().round(3).to_string())
+        rows += [{"model": name} | population_scores(*run) for name, run in runs.items()]
+    print(pd.DataFrame(rows).groupby("model", sort=False).mean().round(3).to_string())
 
 
 def copies():
-    """At about 30 Hz with nothing named, for each copy and for all together."""
+    """At about 30 Hz with nothing named, for each model and for all together."""
     scores = {
         Path(model).stem: [
             protocol.score(method(model), each) for each in principal(held_out(model))
@@ -190,6 +191,32 @@ def gaps():
     print(pd.DataFrame(rows).groupby("gaps")["ratio"].describe().round(3).to_string())
 
 
+def in_trials(seconds, *, shuffled):
+    """A method that labels a trace as trials, perhaps shuffles them, and puts the rates back."""
+
+    def rate(dff, frame_rate):
+        trial = np.arange(len(dff)) // round(seconds * frame_rate)
+        if shuffled:
+            trial = np.random.default_rng(0).permutation(trial[-1] + 1)[trial]
+        order = np.argsort(trial, kind="stable")
+        traces = xr.DataArray(dff[order], {"trial": ("time", trial[order])}, "time")
+        return method()(traces, frame_rate)[np.argsort(order)]
+
+    return rate
+
+
+def trials():
+    """At about 30 Hz with nothing named: each recording whole, and as trials."""
+    methods = {"whole": method()}
+    for seconds in (10, 2):
+        methods[f"{seconds} s, in order"] = in_trials(seconds, shuffled=False)
+        methods[f"{seconds} s, shuffled"] = in_trials(seconds, shuffled=True)
+    print(f"{len(PRINCIPAL)} neurons")
+    for name, rate_of in methods.items():
+        correlations, errors = np.transpose([protocol.score(rate_of, each) for each in PRINCIPAL])
+        print(f"{name}: r {correlations.mean():.3f}, count error {np.median(errors):.3f}")
+
+
 def baselines():
     """The methods that need no training."""
     files = [FOLDER / row["file"] for row, _ in HELD_OUT if row["group"] == "principal"]
@@ -198,4 +225,4 @@ def baselines():
 
 
 if __name__ == "__main__":
-    chosen(usual, copies, quiet, paper, gaps, glitches, baselines)
+    chosen(usual, copies, quiet, paper, gaps, glitches, trials, baselines)

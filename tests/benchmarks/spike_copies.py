@@ -20,5 +20,5 @@ if __name__ == "__main__":
     everyone = read_ground_truth(data_folder() / "ground-truth")
     for fold in sys.argv[2:]:
         training, _ = rebuild.split(everyone, int(fold))
-        copy = rebuild.new_network(training, tags_of(everyone), effort=1, size=1)
-        copy.write(Path(sys.argv[1], f"without-{fold}.npz"), overwrite=False)
+        model = rebuild.new_network(training, tags_of(everyone), effort=1, size=1)
+        model.write(Path(sys.argv[1], f"without-{fold}.npz"), overwrite=False)

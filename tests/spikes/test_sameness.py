@@ -128,6 +128,9 @@ def test_sampled_spikes(seed, frames, zero, threads):
     assert_same_draws(result.assign_coords(time=result.time + zero), result)
     with dask.config.set(num_workers=threads):
         assert_same_draws(result.chunk(time=frames, roi=1), result)
+    named = result.assign_coords(roi=result["roi"])
+    backwards = fr.sample_spikes(named.isel(roi=slice(None, None, -1)), seed=0)
+    np.testing.assert_array_equal(backwards.sortby("roi"), fr.sample_spikes(named, seed=0))
 
 
 def scores(model, seed, frame_rate, *, order=(0, 1, 2), dtype=float, zero=None):

@@ -40,11 +40,18 @@ def frame_rate_of(data: xr.DataArray | xr.Dataset) -> float | None:
     interval = _usual(steps)
     if even.any():
         interval = steps[even].mean()
-    # 15, not 14.999999999999998. Far from the clock's zero, the times themselves have fewer digits.
-    rounding = np.spacing(np.abs(data["time"].values).max()) * (1 + np.sum(~even))
-    sure_digits = int(np.log10(interval * len(steps) / rounding)) - 1
+    return rounded_rate(1 / interval, data["time"].values, runs=1 + int(np.sum(~even)))
+
+
+def rounded_rate(frame_rate: float, time: np.ndarray, runs: int = 1) -> float:
+    """A rate that was measured on so many runs of these times: 15, and not 14.999999999999998.
+
+    Far from the clock's zero, the times themselves have fewer digits.
+    """
+    rounding = runs * np.spacing(float(np.abs(time).max()))
+    sure_digits = int(np.log10(len(time) / frame_rate / rounding)) - 1
     digits = np.clip(sure_digits, FEWEST_DIGITS, MOST_DIGITS)
-    return float(f"{1 / interval:.{digits}g}")
+    return float(f"{frame_rate:.{digits}g}")
 
 
 def checked_frame_rate(data: xr.DataArray, name: str) -> float:

@@ -16,7 +16,6 @@ from .deconvolution import deconvolve
 from .gaps import long_gaps, without_gaps
 from .models import Model
 from .offsets import levelled
-from .preprocess import round_frame_rate
 
 USUAL_TAU = 1.0  # s: the decay that deconvolution takes when no indicator is named
 # Shorter trials hold no whole transient from which to judge the cell, unless they run on.
@@ -66,7 +65,6 @@ def cell_rate(
     predict: Predictor, trace: np.ndarray, trials: list[slice], frame_rate: float
 ) -> CellRate:
     """The rate of a trace that may have missing values. ``trials`` cover it, in order."""
-    frame_rate = round_frame_rate(frame_rate)
     rate = np.full(len(trace), np.nan)
     known = _known_frames(trace, trials)
     values = trace[known]

@@ -14,6 +14,7 @@ from ..core.errors import InputError, choice, count
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
 from ..core.noise import noise_level
+from ..core.provenance import SPIKE_MODEL, made_with
 from ..core.results import result_attrs
 from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names
 from ..core.units import Count, Hertz
@@ -127,6 +128,8 @@ def infer_spikes(
         cell_type=cell_type,
         input_units=units,
     )
+    if trained is not None:
+        attrs[SPIKE_MODEL] = trained.sha256
     return xr.Dataset(variables, traces.coords, attrs)
 
 
@@ -246,9 +249,16 @@ def sample_spikes(
             "result has no rate in spikes/s over time. "
             "Pass what infer_spikes returned for a trained model."
         )
-    expected = rate.values / required_frame_rate(result, "result")
+    expected = rate / required_frame_rate(result, "result")
+    in_given_order = {}
+    if "roi" in rate.dims:  # They are drawn in the order of their names, however they are listed.
+        by_name = np.argsort(rate["roi"].values, kind="stable")
+        expected = expected.isel(roi=by_name)
+        in_given_order["roi"] = np.argsort(by_name)
+    expected = expected.astype(float).compute()
     shape = (count("samples", samples), *rate.shape)
     drawn = np.random.default_rng(seed).poisson(np.nan_to_num(expected), shape)
     counts = np.where(np.isnan(expected), np.nan, drawn)
-    dims = ("sample", *rate.dims)
-    return xr.DataArray(counts, rate.coords, dims, name="spikes", attrs={"units": "spikes"})
+    attrs = made_with(result.attrs) | {"units": "spikes"}
+    spikes = xr.DataArray(counts, dims=("sample", *rate.dims), name="spikes", attrs=attrs)
+    return spikes.isel(in_given_order).assign_coords(rate.coords)

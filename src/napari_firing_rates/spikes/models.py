@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.provenance import file_hash
 from ..core.sanity import is_white_noise
 from ..io.atomic import replacing
 from ..io.tables.ground_truth import Neuron
@@ -51,6 +52,7 @@ class Model:
     # A model that has not learned silence gives noise the rate of a busy, slowly imaged cell.
     # So it is gated: a trace that cannot be told from white noise gets a rate of 0.
     gated: bool = True
+    sha256: str | None = None  # of the file that it was read from
 
     @property
     def mends_glitches(self) -> bool:
@@ -106,7 +108,9 @@ class Model:
 
     def write(self, path: Path, *, overwrite: bool) -> None:
         """Write the model's file, in the newest format."""
-        about = {name: value for name, value in vars(self).items() if name != "weights"}
+        about = {
+            name: value for name, value in vars(self).items() if name not in ("weights", "sha256")
+        }
         text = json.dumps(about | {"format_version": FORMAT_VERSION})
         with replacing(path, overwrite=overwrite) as draft, draft.open("wb") as file:
             np.savez_compressed(file, about=text.encode(), **self.weights)  # type: ignore[arg-type]
@@ -126,7 +130,7 @@ class Model:
                 known = _FEATURES_OF_OLDER_NETWORKS[version]
                 newer = [known] * (network.CONTEXT - known)  # get a weight of 0
                 weights["hidden"] = np.insert(weights["hidden"], newer, 0, axis=-1)
-            model = cls(weights=weights, **about)
+            model = cls(weights=weights, sha256=file_hash(path), **about)
             if {name: array.shape for name, array in weights.items()} != model._shapes():
                 raise ValueError("its arrays do not fit together")
         except InputError:

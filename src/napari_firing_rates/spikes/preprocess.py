@@ -13,11 +13,6 @@ from scipy import ndimage
 from ..core.noise import median_step
 from .breaks import UNBROKEN, Breaks, end_to_end, parted, within_stretches
 
-# Times that count from long ago are rounded, so 15 Hz may come out as 14.9999999. That must not
-# change how many frames a window, a step or a bin has.
-RATE_DECIMALS = 2
-RATE_TOLERANCE = 1e-7  # as a share of the frame rate. More would move rates that were measured.
-
 BASELINE_PERCENTILE = 8
 BASELINE_WINDOW = 60.0  # s
 BASELINE_SMOOTHING = 0.3  # s. Without it, noise would pull a low percentile down.
@@ -57,14 +52,6 @@ LARGEST_SPREAD_IN_JITTERS = 1000
 SPREAD_FLOOR = 1e-30
 CHANGE_FLOOR = 1e-4
 EVENNESS_FLOOR = 0.01
-
-
-def round_frame_rate(frame_rate: float) -> float:
-    """The round frame rate from which this one differs only by the rounding of times, if any."""
-    rounded = round(frame_rate, RATE_DECIMALS)
-    if abs(rounded - frame_rate) < RATE_TOLERANCE * frame_rate:
-        return rounded
-    return frame_rate
 
 
 def above_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from ...core.clock import rounded_rate
 from ...core.errors import InputError, listed, number
 from ...core.feedback import warn
 from ..arrays import MAX_UNPACKED_BYTES
@@ -250,7 +251,7 @@ def _evenly_sampled(
     frames = np.append(0, np.cumsum(frames_apart))
     even = np.full(frames[-1] + 1, np.nan)
     even[frames] = dff[known]
-    frame_rate = frames[-1] / (time[-1] - time[0])
+    frame_rate = rounded_rate(frames[-1] / (time[-1] - time[0]), time)
     return PairedRecording(even, frame_rate, spikes[np.isfinite(spikes)] - time[0])
 
 

@@ -10,13 +10,13 @@ import pandas as pd
 
 from ...core.errors import InputError, choice, count, listed, number
 from ...core.feedback import progress, warn, warn_unused
+from ...core.provenance import SOFTWARE, SPIKE_MODEL, software_version
 from ...core.units import Count, Hertz, Seconds
 from ...io.files import PathLike
 from ...io.tables.ground_truth import Neuron, read_ground_truth
 from ..cell import Predictor
 from ..infer import UNITS, Units, load_model
 from ..models import KINDS, fingerprint
-from ..preprocess import round_frame_rate
 from . import metrics
 from .baselines import BASELINES
 from .train import fit
@@ -113,6 +113,7 @@ def evaluate(
     for option, given in {"by": by != "cell", "effort": effort != 1}.items():
         if given:
             warn_unused(option, "nothing is trained without folds")
+    used = {}
     if callable(model):
         predict = _checked(model)
         has_units = True
@@ -123,6 +124,7 @@ def evaluate(
         trained = load_model(model)
         if trained is not None:
             neurons = _unseen(neurons, set(trained.neurons))
+            used[SPIKE_MODEL] = trained.sha256
         predict = Predictor(trained, units)
         has_units = trained is not None
     if units != "dff" and (callable(model) or not has_units):
@@ -130,6 +132,7 @@ def evaluate(
     table = scores(neurons, binned_counts(predict, neurons, width, imaged_at), width)
     if not has_units:
         table["count_error"] = np.nan
+    table.attrs |= used
     return table
 
 
@@ -214,7 +217,7 @@ def neuron_counts(
     """Estimated and true spikes in bins of ``width`` seconds, over all of a neuron's recordings."""
     parts = []
     for recording in neuron.recordings:
-        seen = recording._replace(frame_rate=round_frame_rate(recording.frame_rate))
+        seen = recording
         if imaged_at is not None:
             seen = seen.averaged(imaged_at)
         parts.append(metrics.binned(predict(seen.dff, seen.frame_rate), seen, width))
@@ -243,7 +246,9 @@ def scores(
             metrics.information_gain(rate, counts[i].true) / width
             for rate, i in zip(rates, rows, strict=True)
         ]
-    return table.assign(entropy=[metrics.entropy(cell.true) / width for cell in counts])
+    table = table.assign(entropy=[metrics.entropy(cell.true) / width for cell in counts])
+    table.attrs[SOFTWARE] = software_version()
+    return table
 
 
 def summary(table: pd.DataFrame) -> str:

@@ -23,6 +23,9 @@ TAIL_POWER = 4
 CHANCE_SHARE = 0.5
 SPARE_CUTS = 1
 SECONDS_FOR_ANOTHER = 60.0
+# A jump that is likelier than this adds no more calcium than the trace often does, while a cut would
+# hide from the model what surrounds a faint transient. It counts only if the seams together do.
+ORDINARY_JUMP = 0.1
 # Breaks are certain if their jumps are this unlikely, alone or all together. It is low, since the
 # trace features change much when the rise of one large transient is left out.
 FALSE_ALARMS = 0.03
@@ -63,6 +66,8 @@ def find_breaks(trace: np.ndarray, seams: Places, frame_rate: float) -> Breaks:
     possible = _rarest(seams, chances, CHANCE_SHARE, spare)
     if stats.combine_pvalues(chances, "fisher").pvalue < FALSE_ALARMS:
         return Breaks(possible, certain=possible)
+    ordinary = {seam for seam, chance in zip(seams, chances, strict=True) if chance > ORDINARY_JUMP}
+    possible = [seam for seam in possible if seam not in ordinary]
     return Breaks(possible, certain=_rarest(seams, chances, FALSE_ALARMS, spare=0))
 
 

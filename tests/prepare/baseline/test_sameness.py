@@ -6,6 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -239,3 +240,21 @@ def test_short_trials_start_afresh_where_the_brightness_steps(find_artefacts, st
     alone = [fr.dff(timed(part)).values for part in (raw[:600], raw[600:])]
     dff = fr.dff(trials, find_artefacts=find_artefacts)
     np.testing.assert_allclose(dff, np.vstack(alone), atol=1e-6)
+
+
+@pytest.mark.parametrize("frames", [10, 20, 60])
+def test_a_real_field_keeps_its_rates_in_a_file_for_each_trial(recordings, frames):
+    """It has a burst of many cells, which starts at frame 220 and fills the shorter trials."""
+    folder = recordings / "cells-labelled"
+    for i, part in enumerate(np.split(tifffile.imread(folder / "movie.tif"), 600 // frames)):
+        tifffile.imwrite(f"trial{i}.tif", part)
+    masks = fr.read_rois(folder / "masks.tif")
+    whole, in_trials = (
+        fr.dff(fr.extract_traces(fr.read_movie(path, frame_rate=7), masks, neuropil="auto"))
+        for path in (folder / "movie.tif", ".")
+    )
+    assert len(np.unique(in_trials["trial"])) == 600 // frames
+    np.testing.assert_allclose(in_trials, whole, atol=1e-6)
+    if frames == 60:
+        rates = [fr.infer_spikes(dff).rate.mean("time") for dff in (in_trials, whole)]
+        assert np.mean(abs(rates[0] / rates[1] - 1) < 0.15) >= 0.9

@@ -45,13 +45,6 @@ class Edge(NamedTuple):
     size: float  # in the units of `Field.common`; negative for a fall
 
 
-def smallest_change(field: Field) -> float:
-    """The least change of brightness that is taken for the rig's, as a share."""
-    if field.is_few:
-        return SMALLEST_CHANGE_OF_FEW
-    return SMALLEST_CHANGE
-
-
 def widest_edge(frame_rate: float) -> int:
     """The most steps between frames that an edge may take."""
     return 2 + math.floor(SWITCHING * frame_rate)
@@ -60,9 +53,10 @@ def widest_edge(frame_rate: float) -> int:
 def abrupt_edges(field: Field, frame_rate: float) -> list[Edge]:
     """The edges that stand clear of the noise, in order of time."""
     clear = CLEAR_STEP
+    smallest = SMALLEST_CHANGE / field.unit
     if field.is_few:
         clear = CLEAR_STEP_OF_FEW
-    smallest = smallest_change(field) / field.unit
+        smallest = SMALLEST_CHANGE_OF_FEW / field.unit
     widest = widest_edge(frame_rate)
     edges = []
     for sign in (1, -1):

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...core.left_out import trials_of
-from ..artefacts.edges import SMALLEST_CHANGE, smallest_change
+from ..artefacts.edges import SMALLEST_CHANGE, SMALLEST_CHANGE_OF_FEW
 from ..artefacts.field import field_of, floor_of, without_gaps
 from ..artefacts.search import LASTING
 
@@ -21,6 +21,8 @@ SPANS = (0.1, 1.0)  # s averaged on each side. One shows a break amid activity, 
 USUAL_STEP = 90  # the percentile of the steps within trials that is usual
 CLEAR_BREAK = 2.0  # usual steps, which is 3.3 standard deviations of Gaussian ones
 MOST_STEPS = 2000  # from which the usual one is measured
+# Activity can fill a brief trial, whose level must then move further. One cell's can last longer.
+LONGEST_BURST = 5.0  # s, of a whole field
 STEPPING_SHARE = 0.5  # of the signals, if they do not all step the same way
 
 
@@ -63,9 +65,11 @@ def stepping(signals: np.ndarray, seams: np.ndarray, frame_rate: float) -> np.nd
         breaks |= np.abs(at_seams) > CLEAR_BREAK * usual
     lasting = max(1, round(LASTING * frame_rate))
     moves = np.abs(_changes_of_floor(courses, edges, lasting))
-    # One cell's activity may fill a brief trial, but hardly a lasting one.
-    is_lasting = np.diff(edges) >= lasting
-    smallest = np.where(is_lasting[:-1] & is_lasting[1:], SMALLEST_CHANGE, smallest_change(field))
+    shorter_side = np.minimum(np.diff(edges)[:-1], np.diff(edges)[1:]) / frame_rate
+    longest_activity = LONGEST_BURST
+    if field.is_few:
+        longest_activity = LASTING
+    smallest = np.where(shorter_side < longest_activity, SMALLEST_CHANGE_OF_FEW, SMALLEST_CHANGE)
     steps = breaks & (moves > np.maximum(usual, smallest[:, None]))
     is_step = steps[:, 0] | (steps[:, 1:].mean(axis=1) >= STEPPING_SHARE)
     return seams[np.isin(places, edges[1:-1][is_step])]

@@ -23,7 +23,7 @@ TAIL_POWER = 4
 CHANCE_SHARE = 0.5
 SPARE_CUTS = 1
 SECONDS_FOR_ANOTHER = 60.0
-# A jump that is likelier than this adds no more calcium than the trace often does, while a cut would
+# A likelier jump adds no more calcium than the trace often does, while a cut at its seam would
 # hide from the model what surrounds a faint transient. It counts only if the seams together do.
 ORDINARY_JUMP = 0.1
 # Breaks are certain if their jumps are this unlikely, alone or all together. It is low, since the

@@ -30,11 +30,11 @@ class Outcome(NamedTuple):
 
 
 def source_transient(
-    source: SourceCell, recording: Acquisition, network: Network | None
+    source: SourceCell, acquisition: Acquisition, network: Network | None
 ) -> Transient:
     """What one spike adds to the trace of a design's source cell."""
     given = Given(tau=source.tau, amplitude=source.amplitude)
-    calibration = calibrate(source.trace, recording, given, strict=network is not None)
+    calibration = calibrate(source.trace, acquisition, given, strict=network is not None)
     amplitude = calibration.amplitude
     if inferred := _inferred_if_needed(source.trace, calibration, network):
         amplitude = implied_amplitude(source.trace, calibration.calcium, inferred.counts)
@@ -56,7 +56,7 @@ class Analysis:
 
     problem: Problem
     test: TuningTest
-    recording: Acquisition
+    acquisition: Acquisition
     method: str
     smoothness: float | None  # None is chosen from the data
     network: Network | None  # for the method "auto"
@@ -74,11 +74,11 @@ class Analysis:
         """Calibrate one cell, and fit the design to it."""
         if not self.usable(trace):
             nothing = np.full(len(trace), np.nan)
-            calcium = Calcium(np.nan, np.nan, np.nan, nothing, self.recording.trial_starts)
+            calcium = Calcium(np.nan, np.nan, np.nan, nothing, self.acquisition.trial_starts)
             calibration = Calibration(calcium, Basis.ASSUMED, scale_error=np.nan)
             return self._quantities(trace, Outcome(calibration, no_fit(self.problem.model)))
         calibration = calibrate(
-            trace, self.recording, given, self.problem.explained, strict=self.method == "auto"
+            trace, self.acquisition, given, self.problem.explained, strict=self.method == "auto"
         )
         if inferred := _inferred_if_needed(trace, calibration, self.network):
             outcome = self._with_network(trace, given, calibration, inferred)
@@ -88,7 +88,7 @@ class Analysis:
 
     def _fit_calcium(self, trace: np.ndarray, calcium: Calcium) -> Fit:
         method = "exact" if self.method == "auto" else self.method
-        frame_rate = self.recording.frame_rate
+        frame_rate = self.acquisition.frame_rate
         return fit_calcium(method, self.problem, trace, calcium, self.smoothness, frame_rate)
 
     def _with_network(
@@ -100,7 +100,7 @@ class Analysis:
         """
         calcium = calibration.calcium
         if given == Given():
-            fit = fit_learned(self.problem, inferred, self.smoothness, self.recording.frame_rate)
+            fit = fit_learned(self.problem, inferred, self.smoothness, self.acquisition.frame_rate)
             calcium = replace(calcium, amplitude=implied_amplitude(trace, calcium, inferred.counts))
             implied = Calibration(calcium, Basis.ASSUMED, inferred.scale_error)
             return Outcome(implied, fit, network_used=True, shape_margin=LEARNED_SHAPE_MARGIN)
@@ -115,7 +115,7 @@ class Analysis:
         calibration, fit, network_used, shape_margin = outcome
         model = self.problem.model
         calcium = calibration.calcium
-        frame_rate = self.recording.frame_rate
+        frame_rate = self.acquisition.frame_rate
         to_rate = frame_rate * calibration.spikes_per_event
         recorded = np.isfinite(trace)
 

@@ -126,8 +126,8 @@ def estimate_direct(
 
     trial_starts = np.isin(np.arange(len(traces)), [trial.start for trial in trial_slices(traces)])
     known_indicator = None if indicator is None else find_indicator(indicator)
-    recording = Acquisition(traces["time"].values, frame_rate, trial_starts, known_indicator)
-    model = design._bind(recording)
+    acquisition = Acquisition(traces["time"].values, frame_rate, trial_starts, known_indicator)
+    model = design._bind(acquisition)
     if model.uses_clock:
         _check_clock(dff, traces, frame_rate)
     if method == "linear" and "time" in model.axes:
@@ -136,15 +136,15 @@ def estimate_direct(
             "Use another with this design."
         )
     fixed_smoothness = _fixed_smoothness(smoothness, model, method)
-    network = _network(method, spike_model, cell_type, recording, givens, model)
+    network = _network(method, spike_model, cell_type, acquisition, givens, model)
     analysis = Analysis(
         problem=Problem(model),
         test=TuningTest(model),
-        recording=recording,
+        acquisition=acquisition,
         method=method,
         smoothness=fixed_smoothness,
         network=network,
-        source=model.source and source_transient(model.source, recording, network),
+        source=model.source and source_transient(model.source, acquisition, network),
     )
 
     usable = np.array([analysis.usable(trace) for trace in cells])
@@ -213,7 +213,7 @@ def _network(
     method: str,
     spike_model: PathLike,
     cell_type: str | None,
-    recording: Acquisition,
+    acquisition: Acquisition,
     givens: list[Given],
     model: RateModel,
 ) -> Network | None:
@@ -236,12 +236,12 @@ def _network(
             f'spike_model is {spike_model!r}, which does not count spikes. Give "network", or a '
             "file from training."
         )
-    network = Network(trained, recording, cell_type)
+    network = Network(trained, acquisition, cell_type)
     if not network.knows_frame_rate:
         low, high = trained.frame_rates
         warn(
-            f"The frame rate is {recording.frame_rate:g} Hz, and the spike network was trained on "
-            f'{low:.3g} to {high:.3g} Hz, so every cell is fitted by the method "exact". Mind '
+            f"The frame rate is {acquisition.frame_rate:g} Hz, and the spike network was trained "
+            f'on {low:.3g} to {high:.3g} Hz, so every cell is fitted by the method "exact". Mind '
             "scale_lower and scale_upper, or give amplitude."
         )
     return network

@@ -114,7 +114,7 @@ class Design:
     True
     """
 
-    def _bind(self, recording: Acquisition) -> RateModel:
+    def _bind(self, acquisition: Acquisition) -> RateModel:
         """Lay the design over a recording's frames."""
         raise TypeError("Design is a base class. Use Conditions, Trials or another design.")
 

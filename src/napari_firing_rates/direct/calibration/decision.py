@@ -94,7 +94,7 @@ def _mean_only(values: np.ndarray) -> np.ndarray:
 
 def calibrate(
     values: np.ndarray,
-    recording: Acquisition,
+    acquisition: Acquisition,
     given: Given,
     explain: Explain = _mean_only,
     *,
@@ -105,16 +105,16 @@ def calibrate(
     ``explain`` fits the design to a series. Without it, changes in rate would pass for large
     spikes. With ``strict``, a doubtful amplitude gives way to the assumed one.
     """
-    indicator = recording.indicator or UNNAMED
+    indicator = acquisition.indicator or UNNAMED
     if given.dff_baseline is None:
-        baseline = robust_baseline(values, recording.frame_rate)
+        baseline = robust_baseline(values, acquisition.frame_rate)
     else:
         baseline = np.full(len(values), given.dff_baseline)
     level = float(np.median(baseline))
     trace = Trace(
         values=values,
-        trial_starts=recording.trial_starts,
-        frame_rate=recording.frame_rate,
+        trial_starts=acquisition.trial_starts,
+        frame_rate=acquisition.frame_rate,
         level=level,
         drift=baseline - level,
         noise=given.noise or noise_estimate(values),
@@ -157,7 +157,7 @@ def calibrate(
         if pinned_by <= DECISIVE:
             p = _highest_nearby(lively, p, free, centre)
             pinned_by = _pinned_by(lively, p) if _bears_model_out(lively, p) else 0.0
-        noise_alone = is_white_noise(values[np.isfinite(values)], recording.frame_rate)
+        noise_alone = is_white_noise(values[np.isfinite(values)], acquisition.frame_rate)
         if pinned_by > DECISIVE or (lively.rates(p).sum() > MANY_SPIKES and not noise_alone):
             basis = _credibility(lively, p, pinned_by, given.tau or indicator.tau)
     if basis is Basis.DETERMINED:

@@ -63,21 +63,21 @@ def _as_table(signals: Signals) -> pd.DataFrame:
     return pd.DataFrame(np.asarray(signals))
 
 
-def at_frames(signals: Sampled, name: str, recording: Acquisition, delay: float) -> np.ndarray:
+def at_frames(signals: Sampled, name: str, acquisition: Acquisition, delay: float) -> np.ndarray:
     """(frame, signal): each signal ``delay`` seconds before each frame; NaN where it is unknown."""
     if signals.time is None:
-        check_length(name, len(signals.values), recording)
-        rows = delayed(recording, delay)
+        check_length(name, len(signals.values), acquisition)
+        rows = delayed(acquisition, delay)
         return np.where(rows[:, None] == NONE, np.nan, signals.values[rows])
     check_times(signals.time, name)
-    moments = recording.time - delay
+    moments = acquisition.time - delay
     values = np.column_stack(
         [_interpolated(column, signals.time, moments) for column in signals.values.T]
     )
     unknown = np.isnan(values).any(axis=1)
     clocks = (
         f"It runs from {signals.time[0]:g} to {signals.time[-1]:g} s, and the traces from "
-        f"{recording.time[0]:g} to {recording.time[-1]:g} s. "
+        f"{acquisition.time[0]:g} to {acquisition.time[-1]:g} s. "
         "Check that both are in seconds on one clock."
     )
     if unknown.all():

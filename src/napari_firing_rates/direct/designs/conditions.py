@@ -58,8 +58,8 @@ class Conditions(Design):
         self._labels = labels
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        values, codes, events = coded(self._labels, "labels", recording, self._delay)
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        values, codes, events = coded(self._labels, "labels", acquisition, self._delay)
         if len(values) > min(len(codes) / MIN_FRAMES_A_LABEL, MAX_GROUPS):
             raise InputError(
                 f"labels has {len(values)} different values in {len(codes)} frames, so it looks "
@@ -111,9 +111,9 @@ class Trials(Design):
         self._duration = number("duration", duration, above=0)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        time = recording.time
-        frame_rate = recording.frame_rate
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        time = acquisition.time
+        frame_rate = acquisition.frame_rate
         lags = round(self._duration * frame_rate)
         if not 1 <= lags <= min(len(time), MAX_GROUPS):
             raise InputError(
@@ -124,7 +124,7 @@ class Trials(Design):
         onsets = self._onsets + self._delay
         nearest = samples_at(onsets, time, frame_rate)
         onsets = np.where(nearest == NONE, onsets, time[nearest])
-        trial = showing(onsets, onsets + lags / frame_rate, recording, "trials")
+        trial = showing(onsets, onsets + lags / frame_rate, acquisition, "trials")
         lag = np.floor((time - onsets[trial]) * frame_rate + 0.5 - TIE).astype(int)
         codes = np.where(trial == NONE, NONE, lag.clip(0, lags - 1))
 
@@ -208,8 +208,8 @@ class VonMises(Design):
         self._direction = bool(direction)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        angles, codes, events = coded(self._angles, "angles", recording, self._delay)
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        angles, codes, events = coded(self._angles, "angles", acquisition, self._delay)
         if angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
             raise InputError(f"angles holds {str(angles[-1])!r}. Give degrees, or use Conditions.")
         if np.ptp(angles) <= MIN_ANGLE_SPAN:

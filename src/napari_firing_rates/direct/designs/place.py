@@ -114,9 +114,9 @@ class PlaceField(Design):
             self._track_length = number("track_length", track_length, above=0)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        path = at_frames(self._unwrapped(), "position", recording, self._delay)
-        speed = _speed(path, recording)
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        path = at_frames(self._unwrapped(), "position", acquisition, self._delay)
+        speed = _speed(path, acquisition)
         known = np.isfinite(path).all(axis=1)
         if not known.any() or not np.ptp(path[known], axis=0).all():
             raise InputError("position is missing or never changes. Check its columns.")
@@ -129,7 +129,7 @@ class PlaceField(Design):
 
         grid = self._grid(path[known])
         bins = grid.bins_of(path[moving])
-        occupancy = np.bincount(bins, minlength=grid.size) / recording.frame_rate
+        occupancy = np.bincount(bins, minlength=grid.size) / acquisition.frame_rate
         visited = np.flatnonzero((occupancy > 0) & (occupancy >= self._min_occupancy))
         if len(visited) < 2:
             raise InputError(
@@ -254,16 +254,16 @@ class _Grid:
         return pairs[:, :-1] if self.loop_length is None else pairs
 
 
-def _speed(path: np.ndarray, recording: Acquisition) -> np.ndarray:
+def _speed(path: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The distance covered around each frame, per second; NaN where that is unknown."""
-    time = recording.time
-    reach = max(round(SPEED_WINDOW * recording.frame_rate), 1) / recording.frame_rate
-    trial = np.cumsum(recording.trial_starts)
+    time = acquisition.time
+    reach = max(round(SPEED_WINDOW * acquisition.frame_rate), 1) / acquisition.frame_rate
+    trial = np.cumsum(acquisition.trial_starts)
     known = np.isfinite(path).all(axis=1)
 
     def frames_at(offset: float) -> np.ndarray:
         """The frame so much later; or the frame itself, if that one is of no use."""
-        other = samples_at(time + offset, time, recording.frame_rate)
+        other = samples_at(time + offset, time, acquisition.frame_rate)
         usable = (other != NONE) & known[other] & (trial[other] == trial)
         return np.where(usable, other, np.arange(len(time)))
 

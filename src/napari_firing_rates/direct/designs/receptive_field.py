@@ -86,10 +86,10 @@ class RateMap(Design):
         self._toroidal = bool(toroidal)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
+    def _bind(self, acquisition: Acquisition) -> RateModel:
         masks = np.stack(list(self._masks.values()), axis=1)
         images, polarities, rows, columns = masks.shape
-        shown = self._image_in_each_frame(images, recording)
+        shown = self._image_in_each_frame(images, acquisition)
         lit = masks.reshape(images, -1)[shown] & (shown != NONE)[:, None]
         gains = lit.shape[1]
         size = 1 + gains  # the baseline comes first
@@ -122,13 +122,13 @@ class RateMap(Design):
             uses_clock=self._onsets is not None,
         )
 
-    def _image_in_each_frame(self, images: int, recording: Acquisition) -> np.ndarray:
+    def _image_in_each_frame(self, images: int, acquisition: Acquisition) -> np.ndarray:
         if self._onsets is None:
-            check_length("stimulus", images, recording)
-            return delayed(recording, self._delay)
+            check_length("stimulus", images, acquisition)
+            return delayed(acquisition, self._delay)
         last_ends = self._onsets[-1] + np.median(np.diff(self._onsets))
         edges = np.append(self._onsets, last_ends) + self._delay
-        return showing(edges[:-1], edges[1:], recording, "stimulus images")
+        return showing(edges[:-1], edges[1:], acquisition, "stimulus images")
 
 
 def _checked_images(stimulus: PathLike | npt.ArrayLike) -> np.ndarray:

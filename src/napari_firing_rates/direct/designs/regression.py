@@ -55,19 +55,19 @@ class Covariates(Design):
         self._signals = sampled(signals, "signals", time_column=False)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
+    def _bind(self, acquisition: Acquisition) -> RateModel:
         signals = self._signals
-        if signals.time is not None and len(signals.time) == len(recording.time):
-            apart = np.abs(signals.time - recording.time).max()
-            if apart * recording.frame_rate > 1:
+        if signals.time is not None and len(signals.time) == len(acquisition.time):
+            apart = np.abs(signals.time - acquisition.time).max()
+            if apart * acquisition.frame_rate > 1:
                 warn(
                     "signals has a value for each frame, and is matched frame by frame, but its "
                     f"times differ from the frames' by up to {apart:.3g} s. If its times are "
                     "right, interpolate it to the frames' first."
                 )
             signals = signals._replace(time=None)
-        values = at_frames(signals, "signals", recording, self._delay)
-        model, scales = _gain_per_signal(values, "signals", recording)
+        values = at_frames(signals, "signals", acquisition, self._delay)
+        model, scales = _gain_per_signal(values, "signals", acquisition)
 
         def describe(curve: FittedCurve) -> Quantities:
             return _with_intervals("weight", "covariate", np.diag(1 / scales), curve, "per unit")
@@ -133,17 +133,17 @@ class Coupling(Design):
         if amplitude is not None:
             self._source_amplitude = number("amplitude", amplitude, above=0)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        check_length("source", len(self._source), recording)
-        count = round(self._duration * recording.frame_rate)
-        most = min(len(recording.time) // FRAMES_A_LAG, MAX_FILTER_LAGS)
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        check_length("source", len(self._source), acquisition)
+        count = round(self._duration * acquisition.frame_rate)
+        most = min(len(acquisition.time) // FRAMES_A_LAG, MAX_FILTER_LAGS)
         if not 1 <= count <= most:
             raise InputError(
                 f"duration is {self._duration:g} s, which is {count} frames. "
                 f"Give seconds, for 1 to {most} frames."
             )
-        lags = np.arange(1, count + 1) / recording.frame_rate
-        model, scales = _gain_per_signal(self._past(lags, recording), "source", recording)
+        lags = np.arange(1, count + 1) / acquisition.frame_rate
+        model, scales = _gain_per_signal(self._past(lags, acquisition), "source", acquisition)
 
         def describe(curve: FittedCurve) -> Quantities:
             assert curve.source is not None
@@ -162,16 +162,18 @@ class Coupling(Design):
             source=SourceCell(self._source, self._source_tau, self._source_amplitude),
         )
 
-    def _past(self, lags: np.ndarray, recording: Acquisition) -> np.ndarray:
+    def _past(self, lags: np.ndarray, acquisition: Acquisition) -> np.ndarray:
         """(frame, lag): the source that long before; NaN if that was not in the same trial."""
-        earlier = samples_at(recording.time[:, None] - lags, recording.time, recording.frame_rate)
-        trial = np.cumsum(recording.trial_starts)
+        earlier = samples_at(
+            acquisition.time[:, None] - lags, acquisition.time, acquisition.frame_rate
+        )
+        trial = np.cumsum(acquisition.trial_starts)
         known = (earlier != NONE) & (trial[earlier] == trial[:, None])
         return np.where(known, self._source[earlier], np.nan)
 
 
 def _gain_per_signal(
-    values: np.ndarray, name: str, recording: Acquisition
+    values: np.ndarray, name: str, acquisition: Acquisition
 ) -> tuple[RateModel, np.ndarray]:
     """A model with a gain for each standardised signal, and the signals' standard deviations.
 
@@ -200,7 +202,7 @@ def _gain_per_signal(
         levels=np.isin(np.arange(size), [0, size - 1]),
         readout=sparse.csr_array(reported),
         baseline=0,
-        axes={"time": xr.Variable("time", recording.time, {"units": "s"})},
+        axes={"time": xr.Variable("time", acquisition.time, {"units": "s"})},
         tested=known,
     )
     return model, scales

@@ -42,11 +42,11 @@ def finite_times(values: npt.ArrayLike | None, name: str) -> np.ndarray:
     return times
 
 
-def check_length(name: str, length: int, recording: Acquisition) -> None:
+def check_length(name: str, length: int, acquisition: Acquisition) -> None:
     """Raise unless there is one value for each frame."""
-    if length != len(recording.time):
+    if length != len(acquisition.time):
         raise InputError(
-            f"{name} has {length} values, but the recording has {len(recording.time)} frames. "
+            f"{name} has {length} values, but the recording has {len(acquisition.time)} frames. "
             "Give one for each frame."
         )
 
@@ -73,41 +73,43 @@ def event_coords(
     }
 
 
-def first_frames(moments: np.ndarray, recording: Acquisition) -> np.ndarray:
+def first_frames(moments: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The frame nearest to each moment; or where nothing was recorded, the next frame to come."""
-    interval = 1 / recording.frame_rate
-    to_next = np.append(np.diff(recording.time), interval)
-    frame_ends = recording.time + np.where(to_next < 1.5 * interval, to_next, interval) / 2
+    interval = 1 / acquisition.frame_rate
+    to_next = np.append(np.diff(acquisition.time), interval)
+    frame_ends = acquisition.time + np.where(to_next < 1.5 * interval, to_next, interval) / 2
     return np.searchsorted(frame_ends, moments + TIE * interval, side="right")
 
 
-def showing(onsets: np.ndarray, ends: np.ndarray, recording: Acquisition, name: str) -> np.ndarray:
+def showing(
+    onsets: np.ndarray, ends: np.ndarray, acquisition: Acquisition, name: str
+) -> np.ndarray:
     """For each frame, which presentation is on, or NONE. A later one cuts an earlier one short.
 
     One that is shorter than a frame gets the nearest frame.
     """
-    starts = first_frames(onsets, recording)
-    stops = first_frames(ends, recording)
-    nearest = samples_at(onsets, recording.time, recording.frame_rate)
+    starts = first_frames(onsets, acquisition)
+    stops = first_frames(ends, acquisition)
+    nearest = samples_at(onsets, acquisition.time, acquisition.frame_rate)
     stops = np.where(nearest == starts, np.maximum(stops, starts + 1), stops)
     recorded = stops > starts
-    _report_unrecorded(recorded, starts, recording, name)
+    _report_unrecorded(recorded, starts, acquisition, name)
 
     order = np.argsort(onsets, kind="stable")
     order = order[recorded[order]]
     if np.any(stops[order][:-1] > starts[order][1:] + 1):  # one frame may be rounding
         warn(f"Some of the {name} overlap. A frame counts for the one that began last.")
-    shown = np.full(len(recording.time), NONE)
+    shown = np.full(len(acquisition.time), NONE)
     for i in order:
         shown[starts[i] : stops[i]] = i
     return shown
 
 
 def _report_unrecorded(
-    recorded: np.ndarray, starts: np.ndarray, recording: Acquisition, name: str
+    recorded: np.ndarray, starts: np.ndarray, acquisition: Acquisition, name: str
 ) -> None:
     """Count the presentations during which no frame was taken."""
-    time = recording.time
+    time = acquisition.time
     remedy = f"in seconds on the traces' clock, which runs from {time[0]:g} to {time[-1]:g} s."
     if not recorded.any():
         raise InputError(
@@ -127,35 +129,37 @@ def _report_unrecorded(
         )
 
 
-def delayed(recording: Acquisition, delay: float) -> np.ndarray:
+def delayed(acquisition: Acquisition, delay: float) -> np.ndarray:
     """For each frame, the frame whose stimulus it answers; NONE if nothing was recorded then."""
-    whole_frames = np.floor(delay * recording.frame_rate + 0.5)
-    moments = recording.time - whole_frames / recording.frame_rate
-    return samples_at(moments, recording.time, recording.frame_rate)
+    whole_frames = np.floor(delay * acquisition.frame_rate + 0.5)
+    moments = acquisition.time - whole_frames / acquisition.frame_rate
+    return samples_at(moments, acquisition.time, acquisition.frame_rate)
 
 
-def coded(stimulus: Stimulus, name: str, recording: Acquisition, delay: float) -> Coded:
+def coded(stimulus: Stimulus, name: str, acquisition: Acquisition, delay: float) -> Coded:
     """Which of its values a stimulus has in each frame."""
     if isinstance(stimulus, pd.DataFrame):
-        return _coded_table(stimulus, name, recording, delay)
+        return _coded_table(stimulus, name, acquisition, delay)
     per_frame = np.asarray(stimulus, object)
     if per_frame.ndim != 1:
         raise InputError(f"{name} has the shape {per_frame.shape}. Give one value for each frame.")
-    check_length(name, len(per_frame), recording)
+    check_length(name, len(per_frame), acquisition)
     values, codes = _sorted_codes(per_frame, name)
 
     # An event is a run of frames with one value.
-    changes = np.append(True, codes[1:] != codes[:-1]) | recording.trial_starts
+    changes = np.append(True, codes[1:] != codes[:-1]) | acquisition.trial_starts
     starts = np.flatnonzero(changes)
     last_frames = np.append(starts[1:], len(codes)) - 1
-    durations = recording.time[last_frames] - recording.time[starts] + 1 / recording.frame_rate
+    durations = (
+        acquisition.time[last_frames] - acquisition.time[starts] + 1 / acquisition.frame_rate
+    )
     shown = codes[starts] != NONE
     starts = starts[shown]
-    events = event_coords(recording.time[starts], durations[shown], values[codes[starts]])
-    return Coded(values, _taken(codes, delayed(recording, delay)), events)
+    events = event_coords(acquisition.time[starts], durations[shown], values[codes[starts]])
+    return Coded(values, _taken(codes, delayed(acquisition, delay)), events)
 
 
-def _coded_table(table: pd.DataFrame, name: str, recording: Acquisition, delay: float) -> Coded:
+def _coded_table(table: pd.DataFrame, name: str, acquisition: Acquisition, delay: float) -> Coded:
     if missing := {"onset", "duration", "value"} - set(table.columns):
         raise InputError(
             f"The table of {name} has no column {listed(sorted(missing))}. "
@@ -167,7 +171,7 @@ def _coded_table(table: pd.DataFrame, name: str, recording: Acquisition, delay: 
         raise InputError(
             f"The table of {name} has a duration of {durations.min():g}. Give seconds above 0."
         )
-    rows = showing(onsets + delay, onsets + delay + durations, recording, "presentations")
+    rows = showing(onsets + delay, onsets + delay + durations, acquisition, "presentations")
     values, codes = _sorted_codes(table["value"].to_numpy(object), name)
     used = np.isin(np.arange(len(table)), rows) & (codes != NONE)
     events = event_coords(onsets[used], durations[used], values[codes[used]])

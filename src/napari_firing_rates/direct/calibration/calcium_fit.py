@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage, optimize
 
 from ..likelihoods.calcium import Calcium, exact_likelihood, exact_terms, markov_likelihood
 
@@ -17,12 +18,9 @@ CLEAR_MEMORY = 5  # standard errors by which frames must covary for that to give
 MAX_TAU_CHANGE = 1.5  # in its log, from the table's to the first guess
 DRIFT_TIME = 10.0  # s of the robust baseline that act as one free parameter, and cost one nat
 
-MAX_CLIMBS = 12
+MAX_CLIMB_STEPS = 20
+SMALL_GAIN = 0.05  # nats. A step that gains less ends the climb: a standard error costs 0.5.
 FINITE_DIFFERENCE = 1e-5
-MAX_LOG_STEP = 0.5  # in the amplitude, decay or noise
-# The climb ends when a step promises, or gains, too little to matter beside the error bars.
-SMALL_SLOPE = 0.3
-SMALL_GAIN = 0.2
 
 Explain: TypeAlias = Callable[[np.ndarray], np.ndarray]
 """Gives the part of a per-frame series that the design explains."""
@@ -187,60 +185,58 @@ def _offset_of_lowest_stretch(trace: Trace, p: Parameters) -> float:
 
 
 def climb(trace: Trace, start: Parameters, free: Free, centre: Parameters) -> Parameters:
-    """Climb the likelihood, with a prior around ``centre``, by BFGS within bounds.
+    """Climb the likelihood, with a prior around ``centre``, to the nearest peak within bounds.
 
-    The curvature starts from the outer product of the frames' scores, so a few steps suffice. A
-    general optimiser has no such start, and each evaluation is a pass over the trace.
+    Each evaluation is a pass over the trace, and the parameters are strongly correlated. So the
+    optimiser moves in coordinates z in which the curvature at the start is about the identity, as
+    it assumes. Bounds are slanted planes there, which SLSQP can take and L-BFGS-B cannot.
     """
     steps = trace.calcium(start).steps()
     lowest, highest = _bounds(trace, start, free)
+    origin = np.clip(start, lowest, highest)
+    directions = np.eye(len(start))[np.array(free)]  # (free parameter, parameter)
 
-    def terms_at(x: np.ndarray) -> np.ndarray:
+    @lru_cache(maxsize=len(start) + 1)  # a point, and its neighbour in each direction
+    def terms(*x: float) -> np.ndarray:
         return trace.terms(Parameters(*x), steps)
 
-    def height(x: np.ndarray, terms: np.ndarray) -> float:
-        return terms.sum() - np.sum(((x - centre) / PRIOR_SD) ** 2) / 2
+    def scores(x: np.ndarray) -> np.ndarray:
+        """(free parameter, frame): the slope of each frame's term."""
+        here = terms(*x)
+        nudged = np.array([terms(*moved) for moved in x + FINITE_DIFFERENCE * directions])
+        return (nudged - here) / FINITE_DIFFERENCE
 
-    x = np.array(start, float)
-    terms = terms_at(x)
-    last_x = x
-    last_gradient = np.zeros(len(x))
-    curvature = np.eye(len(x))
-    for _ in range(MAX_CLIMBS):
-        scores = np.zeros((len(x), len(terms)))
-        for i in np.flatnonzero(free):
-            nudged = x + FINITE_DIFFERENCE * np.eye(len(x))[i]
-            scores[i] = (terms_at(nudged) - terms) / FINITE_DIFFERENCE
-        gradient = scores.sum(axis=1) - (x - centre) / PRIOR_SD**2
-        curvature = _updated_curvature(curvature, x - last_x, last_gradient - gradient, scores)
+    # The scores' outer product estimates the curvature without a second derivative.
+    prior_curvature = np.diag(directions @ PRIOR_SD**-2)
+    curvature = len(trace.values) * np.cov(scores(origin)) + prior_curvature
+    whitening = linalg.inv(linalg.cholesky(curvature))
+    axes = directions.T @ whitening  # (parameter, z)
 
-        at_a_bound = ((x <= lowest) & (gradient < 0)) | ((x >= highest) & (gradient > 0))
-        moving = np.array(free) & ~at_a_bound
-        step = np.zeros(len(x))
-        step[moving] = np.linalg.solve(curvature[np.ix_(moving, moving)], gradient[moving])
-        if gradient @ step < SMALL_SLOPE:
-            break
-        change = Parameters(*np.abs(step))
-        step /= max(1, max(change.log_amplitude, change.log_tau, change.log_noise) / MAX_LOG_STEP)
+    def position(z: np.ndarray) -> np.ndarray:
+        return np.clip(origin + axes @ z, lowest, highest)
 
-        # Shorten the step until it gains, or lengthen it while it does.
-        last_x = x
-        last_gradient = gradient
-        before = height(x, terms)
-        length = 1.0
-        for _ in range(5):
-            trial = np.clip(last_x + length * step, lowest, highest)
-            trial_terms = terms_at(trial)
-            gained = height(trial, trial_terms) > height(x, terms)
-            if gained:
-                x = trial
-                terms = trial_terms
-            if height(x, terms) > before and (length < 1 or not gained):
-                break
-            length *= 2 if gained else 0.35
-        if height(x, terms) - before < SMALL_GAIN:
-            break
-    return Parameters(*x)
+    def cost(z: np.ndarray) -> float:
+        x = position(z)
+        return np.sum(((x - centre) / PRIOR_SD) ** 2) / 2 - terms(*x).sum()
+
+    def gradient(z: np.ndarray) -> np.ndarray:
+        x = position(z)
+        of_prior = directions @ ((x - centre) / PRIOR_SD**2)
+        return whitening.T @ (of_prior - scores(x).sum(axis=1))
+
+    bounded = np.array(free) & np.isfinite(lowest)
+    bounds = optimize.LinearConstraint(
+        axes[bounded], (lowest - origin)[bounded], (highest - origin)[bounded]
+    )
+    found = optimize.minimize(
+        cost,
+        np.zeros(len(directions)),
+        jac=gradient,
+        method="SLSQP",
+        constraints=bounds,
+        options={"ftol": SMALL_GAIN, "maxiter": MAX_CLIMB_STEPS},
+    )
+    return Parameters(*position(found.x))
 
 
 def _bounds(trace: Trace, start: Parameters, free: Free) -> tuple[np.ndarray, np.ndarray]:
@@ -263,15 +259,3 @@ def _bounds(trace: Trace, start: Parameters, free: Free) -> tuple[np.ndarray, np
         log_gain=5,
     )
     return np.where(free, lowest, start), np.where(free, highest, start)
-
-
-def _updated_curvature(
-    curvature: np.ndarray, step: np.ndarray, flattening: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """The BFGS update; or a fresh start, if the gradient did not fall along the last step."""
-    if not step @ flattening > 0:
-        return np.cov(scores) * scores.shape[1] + np.diag(PRIOR_SD**-2)
-    predicted = curvature @ step
-    seen_part = np.outer(flattening, flattening) / (step @ flattening)
-    predicted_part = np.outer(predicted, predicted) / (step @ predicted)
-    return curvature + (seen_part - predicted_part)

@@ -120,12 +120,14 @@ class Analysis:
         recorded = np.isfinite(trace)
 
         # A rate is unknown if it rests on no parameter, or on one that no recorded frame informs.
-        uninformed = abs(model.matrix).T @ recorded == 0
+        uninformed = (abs(model.matrix).T @ recorded == 0) | ~fit.informed
         unknown = (abs(model.readout) @ uninformed > 0) | (np.diff(model.readout.indptr) == 0)
         if "time" in model.axes:
             unknown |= ~recorded
         rates = np.where(unknown, np.nan, fit.rates * to_rate)
         baseline = np.nan if uninformed[model.baseline] else fit.baseline * to_rate
+        unknown_frames = abs(model.matrix) @ uninformed > 0
+        fitted_rate = np.where(unknown_frames, np.nan, fit.per_frame * to_rate)
 
         lower = fit.lower
         upper = fit.upper
@@ -158,5 +160,5 @@ class Analysis:
             "network_used": Quantity(network_used),
             "converged": Quantity(fit.converged),
             "dff_baseline": per_frame(calcium.baseline, DFF),
-            "fitted_rate": per_frame(fit.per_frame * to_rate, RATE),
+            "fitted_rate": per_frame(fitted_rate, RATE),
         }

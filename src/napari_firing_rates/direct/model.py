@@ -93,11 +93,6 @@ class RateModel:
         return "lag" in self.axes
 
     @property
-    def exposure(self) -> np.ndarray:
-        """How many frames each parameter acts on."""
-        return np.bincount(self.matrix.indices, minlength=self.size)
-
-    @property
     def shape(self) -> tuple[int, ...]:
         """Of the reported rates."""
         return tuple(axis.size for axis in self.axes.values())

@@ -23,6 +23,7 @@ class Fit(NamedTuple):
 
     theta: np.ndarray
     covariance: np.ndarray
+    informed: np.ndarray  # False for a parameter that neither a frame nor a neighbour informs
     rates: np.ndarray  # the reported ones
     lower: np.ndarray
     upper: np.ndarray
@@ -40,6 +41,7 @@ def no_fit(model: RateModel) -> Fit:
     return Fit(
         theta=np.full(model.size, np.nan),
         covariance=np.full((model.size, model.size), np.nan),
+        informed=np.zeros(model.size, bool),
         rates=reported,
         lower=reported,
         upper=reported,
@@ -97,30 +99,36 @@ def fit_likelihood(
     """
     model = problem.model
     flat = problem.point(likelihood, np.log(max(mean_count, LEAST_FIRST_RATE)) * model.levels)
+    informed = problem.informed(flat)
     first_smoothness = FIRST_SMOOTHNESS if smoothness is None else smoothness
     point = flat
     if rough is not None:
-        prior = problem.prior(first_smoothness, JEFFREYS_COUNT)
+        prior = problem.prior(first_smoothness, JEFFREYS_COUNT, informed)
         start, _ = maximise(problem, rough, problem.point(rough, flat.theta), prior, tolerance=0.5)
         point = problem.point(likelihood, start.theta)
     if smoothness is None:
-        point, smoothness = choose_smoothness(problem, likelihood, point, first_smoothness)
+        point, smoothness = choose_smoothness(
+            problem, likelihood, point, first_smoothness, informed
+        )
         smoothness *= smoothness_share
 
     # Half a spike more on each rate keeps them off zero, where the information would say nothing.
     # The error bars come from there, the estimate does not.
-    jeffreys = problem.prior(smoothness, JEFFREYS_COUNT)
+    jeffreys = problem.prior(smoothness, JEFFREYS_COUNT, informed)
     anchor, _ = maximise(problem, likelihood, point, jeffreys, tolerance=0.05)
     covariance = parameter_covariance(
         problem, anchor, jeffreys, frame_rate, least_dispersion=least_dispersion
     )
-    best, converged = maximise(problem, likelihood, anchor, problem.prior(smoothness, TINY_COUNT))
+    best, converged = maximise(
+        problem, likelihood, anchor, problem.prior(smoothness, TINY_COUNT, informed)
+    )
     rates = np.exp(model.readout @ best.theta)
     anchors = np.exp(model.readout @ anchor.theta)
     lower, upper = rate_intervals(rates, anchors, row_variances(model.readout, covariance))
     return Fit(
         theta=best.theta,
         covariance=covariance,
+        informed=informed | (smoothness * np.abs(problem.roughness) @ informed > 0),
         rates=rates,
         lower=lower,
         upper=upper,
@@ -133,38 +141,53 @@ def fit_likelihood(
 
 
 def _fit_linear(model: RateModel, trace: np.ndarray, calcium: Calcium) -> Fit:
-    """Ganmor et al.'s least-squares comparator: F = a·k * (Xθ). Its rates can be negative."""
-    trials = likelihoods.trials_of(calcium.trial_starts)
+    """Ganmor et al.'s least-squares comparator: F = a·k * (Xθ). Its rates can be negative.
+
+    Each trial stands alone. The calcium of its first frame is taken off as it decays, and its last
+    frame also counts for the decay that would have followed, so that late spikes are not lost.
+    """
+    recorded = np.isfinite(trace)
+    trials = likelihoods.recorded_trials(trace, calcium.trial_starts)
+    firsts = [trial.start for trial in trials]
+    lasts = [trial.start + np.flatnonzero(recorded[trial])[-1] for trial in trials]
 
     def decayed(columns: np.ndarray, direction: int) -> np.ndarray:
         """Each column filtered by the decay k within each trial: forwards, or for −1 backwards."""
-        filtered = [
-            signal.lfilter([1], [1, -calcium.gamma], columns[trial][::direction], axis=0)
-            for trial in trials
-        ]
-        return np.vstack([part[::direction] for part in filtered])
+        filtered = np.zeros(columns.shape)
+        for trial in trials:
+            part = columns[trial][::direction]
+            filtered[trial] = signal.lfilter([1], [1, -calcium.gamma], part, axis=0)[::direction]
+        return filtered
 
-    # The last columns are the calcium at the start of each trial.
-    initial = np.arange(len(trace))[:, None] == [trial.start for trial in trials]
-    columns = decayed(np.hstack([model.matrix.toarray(), initial]), 1)
-    columns *= np.isfinite(trace)[:, None]
-    gram = columns.T @ columns
+    in_spikes = np.nan_to_num(trace - calcium.baseline) / calcium.amplitude
+    initial = np.zeros(len(trace))
+    initial[firsts] = in_spikes[firsts]
+    response = in_spikes - decayed(initial, 1)
+    drive = model.matrix.toarray()
+    drive[firsts] = 0
+    columns = decayed(drive, 1)
+    weights = recorded.astype(float)
+    weights[lasts] = 1 / (1 - calcium.gamma**2)  # Σ γ²ᵏ
+    weighted = weights[:, None] * columns
+    gram = weighted.T @ columns
     gram_inverse = inverse(gram + 1e-9 * np.eye(len(gram)))
-    solution = gram_inverse @ (columns.T @ np.nan_to_num(trace - calcium.baseline))
-    theta = solution[: model.size] / calcium.amplitude
+    theta = gram_inverse @ (weighted.T @ response)
     per_frame = model.matrix @ theta
 
     # The residual is measurement noise plus the filtered randomness of the spikes.
-    effect_of_a_spike = decayed(columns, -1)
-    from_noise = (calcium.noise / calcium.amplitude) ** 2 * gram
+    effect_of_a_spike = decayed(weighted, -1)
+    effect_of_noise = weighted.copy()
+    effect_of_noise[firsts] = -effect_of_a_spike[firsts]
+    effect_of_a_spike[firsts] = 0
+    from_noise = (calcium.noise / calcium.amplitude) ** 2 * (effect_of_noise.T @ effect_of_noise)
     from_spikes = effect_of_a_spike.T @ (effect_of_a_spike * per_frame.clip(0)[:, None])
     covariance = gram_inverse @ (from_noise + from_spikes) @ gram_inverse
-    covariance = covariance[: model.size, : model.size]
     rates = model.readout @ theta
     margin = Z95 * np.sqrt(row_variances(model.readout, covariance))
     return Fit(
         theta=theta,
         covariance=covariance,
+        informed=np.diag(gram) > 0,
         rates=rates,
         lower=rates - margin,
         upper=rates + margin,

@@ -14,6 +14,7 @@ from .matrices import gram, inverse, sandwich
 RIDGE = 0.01  # a prior of SD 10 on every gain, which keeps those of silent cells finite
 TINY_COUNT = 1e-3  # spikes added to each level, which does the same for rates of zero
 JEFFREYS_COUNT = 0.5  # spikes added to each level by Jeffreys' prior for a Poisson rate
+NO_INFORMATION = 1e-6  # as a share of what seen spikes would give: rounding, and dropped paths
 LOG_RATE_RANGE = (-30, 8)  # of spikes per frame: far beyond any neuron, and short of overflow
 
 MAX_NEWTON_STEPS = 60
@@ -84,11 +85,21 @@ class Problem:
         by_chance = self.model.size * np.mean((centred - fit) ** 2)
         return mean + fit * max(0.0, 1 - by_chance / max(fit @ fit, 1e-300))
 
-    def prior(self, smoothness: float, count: float) -> Prior:
-        """``count`` spikes are added to each level, or shared among levels that are smoothed."""
+    def informed(self, point: Point) -> np.ndarray:
+        """Which parameters act on a frame that says anything about its rate.
+
+        A missing frame may not, and the first of a trial never does: its spikes cannot be told from
+        earlier calcium. The information of such a frame, λ − Var(n | F), is zero.
+        """
+        information = point.rates - point.posterior.covariance[:, 0]
+        informative = np.abs(information) > NO_INFORMATION * point.rates
+        return abs(self.model.matrix).T @ informative > 0
+
+    def prior(self, smoothness: float, count: float, informed: np.ndarray) -> Prior:
+        """``count`` spikes are added to each informed level, or shared among those smoothed."""
         model = self.model
         precision = smoothness * self.roughness
-        seen = model.levels & (model.exposure > 0)
+        seen = model.levels & informed
         smoothed = seen & (np.diag(precision) > 0)
         counts = count * np.where(smoothed, 1 / max(smoothed.sum(), 1), seen)
         # A level that no frame informs gets just enough of a ridge to keep the matrix invertible.
@@ -181,20 +192,20 @@ def _limited(step: np.ndarray, gradient: np.ndarray, model: RateModel) -> np.nda
 
 
 def choose_smoothness(
-    problem: Problem, likelihood: Likelihood, point: Point, smoothness: float
+    problem: Problem, likelihood: Likelihood, point: Point, smoothness: float, informed: np.ndarray
 ) -> tuple[Point, float]:
     """The smoothness under which the trace is likeliest, by Laplace's approximation."""
     for _ in range(MAX_SMOOTHNESS_ROUNDS):
-        prior = problem.prior(smoothness, JEFFREYS_COUNT)
+        prior = problem.prior(smoothness, JEFFREYS_COUNT, informed)
         point, _ = maximise(problem, likelihood, point, prior, tolerance=0.2)
         previous = smoothness
-        smoothness = _best_smoothness(problem, point, smoothness)
+        smoothness = _best_smoothness(problem, point, smoothness, informed)
         if abs(np.log(smoothness / previous)) < SETTLED_SMOOTHNESS:
             break
     return point, smoothness
 
 
-def _best_smoothness(problem: Problem, point: Point, current: float) -> float:
+def _best_smoothness(problem: Problem, point: Point, current: float, informed: np.ndarray) -> float:
     """The maximum of the evidence, with the likelihood taken as quadratic around ``point``.
 
     With H the information, P the prior's precision and b the linear term of their sum,
@@ -202,13 +213,14 @@ def _best_smoothness(problem: Problem, point: Point, current: float) -> float:
     """
     # The approximation is local, so one round moves at most tenfold.
     low, high = np.clip([current / 10, current * 10], *SMOOTHNESS_RANGE)
-    information = safe_curvature(problem, point, problem.prior(low, JEFFREYS_COUNT)).information
+    weakest = problem.prior(low, JEFFREYS_COUNT, informed)
+    information = safe_curvature(problem, point, weakest).information
     linear_term = information @ point.theta + problem.gradient(point)
     ridge = 0 if problem.model.levels.all() else RIDGE
 
     def cost(log_smoothness: float) -> float:
         smoothness = np.exp(log_smoothness)
-        prior = problem.prior(smoothness, JEFFREYS_COUNT)
+        prior = problem.prior(smoothness, JEFFREYS_COUNT, informed)
         factor = linalg.cholesky(information + prior.precision, lower=True, check_finite=False)
         whitened = linalg.solve_triangular(
             factor, linear_term + prior.counts, lower=True, check_finite=False

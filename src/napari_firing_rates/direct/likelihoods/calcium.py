@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from . import exact
 
@@ -23,6 +24,12 @@ STEPS_PER_NOISE = 6
 STEPS_PER_SPIKE = (6, 24)
 # Noise narrower than this many steps would make the likelihood depend on where the points fall.
 MIN_NOISE_STEPS = 0.7
+
+# The calcium with which a trial starts.
+INITIAL_SPREAD = 6  # It is at most this many SDs of the noise above the first value.
+LEAST_MEAN_CALCIUM = 0.05  # spikes. A silent cell's trace may average less than its baseline.
+ANY_START = 1e-3  # A density, per spike, at every level: a trial may start unlike the cell's habit.
+
 NEGLIGIBLE_TERM = 30  # nats below the largest term of a sum over counts
 BISECTIONS = 24  # which find a rate to 10⁻⁷ of its range
 
@@ -57,24 +64,64 @@ class Calcium:
         return int(np.clip(round(STEPS_PER_NOISE * self.amplitude / self.noise), *STEPS_PER_SPIKE))
 
     def grids(self, trace: np.ndarray, steps: int) -> list[tuple[slice, exact.Grid]]:
-        """Each trial's frames, and the trial in grid steps."""
-        signal = trace - self.baseline
-        neighbours = np.convolve(np.nan_to_num(signal), [0.5, 0, 0.5], "same").clip(0)
-        noise = np.hypot(self.noise, self.scatter * neighbours)
+        """Each trial's frames from its first recorded one on, and those frames in grid steps."""
         step = self.amplitude / steps
-        signal = signal / step
-        noise = np.maximum(noise / step, MIN_NOISE_STEPS)
+        signal = (trace - self.baseline) / step
+        noise = np.hypot(self.noise / step, self.scatter * self._level_around(signal))
+        noise = np.maximum(noise, MIN_NOISE_STEPS)
         visible = steps * (1 - self.rise)
-        return [
-            (trial, exact.Grid(signal[trial], noise[trial], self.gamma, steps, visible))
-            for trial in trials_of(self.trial_starts)
-        ]
+
+        trials = recorded_trials(trace, self.trial_starts)
+        firsts = [trial.start for trial in trials]
+        widths = 1 + (signal[firsts].clip(0) + INITIAL_SPREAD * noise[firsts]).astype(int)
+        initial = _initial_calcium(np.nanmean(signal), steps, widths.max())
+        grids = []
+        for trial, width in zip(trials, widths, strict=True):
+            grid = exact.Grid(
+                signal[trial], noise[trial], self.gamma, steps, visible, initial[:width]
+            )
+            grids.append((trial, grid))
+        return grids
+
+    def _level_around(self, signal: np.ndarray) -> np.ndarray:
+        """The mean of the two frames beside each. One that is missing or in another trial is 0."""
+        known = np.nan_to_num(signal)
+        same_trial = ~self.trial_starts[1:]
+        before = np.append(0, known[:-1] * same_trial)
+        after = np.append(known[1:] * same_trial, 0)
+        return ((before + after) / 2).clip(0)
+
+
+def _initial_calcium(mean: float, steps: int, width: int) -> np.ndarray:
+    """The chance that a trial starts in each of the lowest ``width`` states.
+
+    It starts as the cell is at any moment. Poisson spikes that decay leave about a gamma
+    distribution, here with the cell's ``mean`` in grid steps and the scale of one spike. If all
+    levels were equally likely instead, short trials would pull the fitted baseline down.
+    """
+    shape = max(mean / steps, LEAST_MEAN_CALCIUM)
+    upper_edges = (np.arange(width) + 0.5) / steps
+    return np.diff(special.gammainc(shape, upper_edges), prepend=0) + ANY_START / steps
 
 
 def trials_of(trial_starts: np.ndarray) -> list[slice]:
     """The frames of each trial. Frame 0 starts one, whether it is marked or not."""
     edges = [0, *np.flatnonzero(trial_starts[1:]) + 1, len(trial_starts)]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def recorded_trials(trace: np.ndarray, trial_starts: np.ndarray) -> list[slice]:
+    """The frames of each trial from its first recorded one on, for the trials that have one."""
+    recorded = np.flatnonzero(np.isfinite(trace))
+    trial = np.cumsum(trial_starts)
+    numbers, firsts = np.unique(trial[recorded], return_index=True)
+    stops = np.searchsorted(trial, numbers, side="right")
+    return [slice(start, stop) for start, stop in zip(recorded[firsts], stops, strict=True)]
+
+
+def _after_first_frame(log_rates: np.ndarray) -> np.ndarray:
+    """A trial's log rates, with no spike in its first frame: those are in the initial calcium."""
+    return np.append(-np.inf, log_rates[1:])
 
 
 def exact_likelihood(
@@ -92,11 +139,16 @@ def exact_likelihood(
 
     def likelihood(log_rates: np.ndarray) -> Posterior:
         total = per_step_to_per_dff
-        mean = np.empty(len(trace))
-        covariance = np.empty((len(trace), lags + 1))
+        # A frame that says nothing of its spikes keeps the Poisson mean and variance.
+        mean = np.exp(log_rates)
+        covariance = np.zeros((len(trace), lags + 1))
+        covariance[:, 0] = mean
         for trial, grid in grids:
-            filtered = exact.forward(grid, log_rates[trial], True)
-            mean[trial], covariance[trial] = exact.backward(grid, log_rates[trial], filtered, lags)
+            own_log_rates = _after_first_frame(log_rates[trial])
+            filtered = exact.forward(grid, own_log_rates, True)
+            own_mean, own_covariance = exact.backward(grid, own_log_rates, filtered, lags)
+            mean[trial][1:] = own_mean[1:]
+            covariance[trial][1:] = own_covariance[1:]
             total += filtered.log_densities.sum()
         return Posterior(total, mean, covariance)
 
@@ -105,11 +157,12 @@ def exact_likelihood(
 
 def exact_terms(trace: np.ndarray, calcium: Calcium, rates: np.ndarray, steps: int) -> np.ndarray:
     """Each frame's log density given the frames before it: the forward pass alone."""
-    per_step = [
-        exact.forward(grid, np.log(rates[trial]), False).log_densities
-        for trial, grid in calcium.grids(trace, steps)
-    ]
-    return np.concatenate(per_step) + np.isfinite(trace) * np.log(steps / calcium.amplitude)
+    log_rates = np.log(rates)
+    per_step = np.zeros(len(trace))
+    for trial, grid in calcium.grids(trace, steps):
+        filtered = exact.forward(grid, _after_first_frame(log_rates[trial]), False)
+        per_step[trial] = filtered.log_densities
+    return per_step + np.isfinite(trace) * np.log(steps / calcium.amplitude)
 
 
 def increments_of(trace: np.ndarray, calcium: Calcium) -> np.ndarray:

@@ -22,7 +22,6 @@ import numpy as np
 
 NEGLIGIBLE_NATS = 23.0  # Paths this much less likely than the best, 10⁻¹⁰ as likely, are dropped.
 NEGLIGIBLE_SHARE = 1e-10  # The same, for a path's share of the posterior.
-INITIAL_SPREAD = 6  # Calcium starts at most this many SDs of the noise above the first value.
 
 kernel = numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
@@ -30,11 +29,12 @@ kernel = numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"}, er
 class Grid(NamedTuple):
     """One trial of a trace, and its calibration, in grid steps."""
 
-    signal: np.ndarray  # above baseline; NaN where missing
+    signal: np.ndarray  # above baseline; NaN where missing, which the first frame is not
     noise: np.ndarray  # per frame
     gamma: float
     spike: int  # steps that a spike adds
     visible: float  # steps of those that show in the spike's own frame
+    initial: np.ndarray  # p(b) in the first frame, from state 0 on
 
 
 class Window(NamedTuple):
@@ -173,13 +173,9 @@ def forward(grid: Grid, log_rates: np.ndarray, keep: bool) -> Filtered:
     joint = np.empty(1024)  # p(c, F_t | earlier frames)
     spare = np.empty(1024)
 
-    # Before frame 0, calcium is equally likely anywhere up to a little above the first value.
-    first_known = np.argmax(np.isfinite(grid.signal))
-    level = grid.signal[first_known] if grid.signal[first_known] > 0 else 0.0
+    state = grid.initial.copy()
     lowest = 0
-    likeliest = int(level)
-    width = int(level + INITIAL_SPREAD * grid.noise[first_known]) + 1
-    state = np.full(width, 1 / width)
+    likeliest = int(max(grid.signal[0], 0.0))
 
     for t in range(frames):
         width = len(state)

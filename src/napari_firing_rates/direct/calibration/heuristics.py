@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from ...core.noise import MEDIAN_STEP
+from ...core.noise import noise_sd
 from ...core.sanity import is_white_noise
 
 BASELINE_WINDOW = 30.0  # s on either side
@@ -27,7 +27,8 @@ def robust_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:
     """Local linear regression that ignores upward excursions.
 
     Ganmor et al. 2016 remove the baseline by such a regression, which they credit to Ruckstuhl et
-    al. 2001.
+    al. 2001. Unlike the low percentile that `dff` divides by, it runs through the middle of the
+    noise, because the paper's model takes the noise to have a mean of zero.
     """
     if is_white_noise(trace[np.isfinite(trace)], frame_rate):
         return np.full(len(trace), np.nanmean(trace))  # the regression would run a little under it
@@ -71,10 +72,8 @@ def _local_lines(values: np.ndarray, weights: np.ndarray, reach: int) -> np.ndar
 
 
 def noise_estimate(trace: np.ndarray) -> float:
-    """The noise's standard deviation, from the typical step between frames."""
-    steps = np.diff(trace[np.isfinite(trace)])
-    typical_step = np.median(np.abs(steps - np.median(steps)))
-    return float(max(typical_step / MEDIAN_STEP, MIN_NOISE * np.nanstd(trace)))
+    """`noise_sd`, kept above zero: the likelihoods divide by it."""
+    return float(np.fmax(noise_sd(trace), MIN_NOISE * np.nanstd(trace)))
 
 
 def typical_amplitude(above_baseline: np.ndarray, frame_rate: float, tabled: float) -> float:

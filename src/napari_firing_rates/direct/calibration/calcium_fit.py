@@ -18,8 +18,8 @@ CLEAR_MEMORY = 5  # standard errors by which frames must covary for that to give
 MAX_TAU_CHANGE = 1.5  # in its log, from the table's to the first guess
 DRIFT_TIME = 10.0  # s of the robust baseline that act as one free parameter, and cost one nat
 
-MAX_CLIMB_STEPS = 20
-SMALL_GAIN = 0.05  # nats. A step that gains less ends the climb: a standard error costs 0.5.
+MAX_CLIMB_STEPS = 12
+SMALL_GAIN = 0.1  # nats. A step that gains less ends the climb: a standard error costs 0.5.
 FINITE_DIFFERENCE = 1e-5
 
 Explain: TypeAlias = Callable[[np.ndarray], np.ndarray]

@@ -164,7 +164,7 @@ def calibrate(
         return Calibration(trace.calcium(p), basis, PINNED_WITHIN)
     if basis is Basis.FITTED:
         return Calibration(trace.calcium(p), basis, SCALE_ERROR_IF_FITTED)
-    assumed = _assumed(trace, np.exp(p.log_tau), indicator, given)
+    assumed = _assumed(trace, part, indicator, given)
     if basis is Basis.ASSUMED or strict:
         return assumed
     disagreement = np.exp(abs(p.log_amplitude - np.log(assumed.amplitude)))
@@ -181,21 +181,38 @@ def _credibility(trace: Trace, p: Parameters, pinned_by: float, expected_tau: fl
     return Basis.FITTED if np.exp(p.log_amplitude) >= MIN_CREDIBLE_AMPLITUDE else Basis.DOUBTFUL
 
 
-def _assumed(trace: Trace, fitted_tau: float, indicator: Indicator, given: Given) -> Calibration:
+def _assumed(trace: Trace, part: slice, indicator: Indicator, given: Given) -> Calibration:
     """The calibration of a cell that does not show its spikes' size."""
     baseline = trace.level + trace.drift
     amplitude = typical_amplitude(trace.values - baseline, trace.frame_rate, indicator.amplitude)
-    # Slow changes in rate lengthen the fitted decay, so it moves half way back to the table's.
-    tau = given.tau or np.sqrt(fitted_tau * indicator.tau)
     noise = given.noise or max(trace.noise, SPIKE_SCATTER * amplitude)
     # Where one spike is lost in the noise, what shows are bursts: the model counts those, each
     # worth several spikes.
     event = max(amplitude, VISIBLE_EVENT * noise)
+    tau = given.tau or _tau_with_steps_of(event, noise, trace[part], indicator)
     gamma = np.exp(-1 / (tau * trace.frame_rate))
     calcium = Calcium(gamma, event, noise, baseline, trace.trial_starts)
     return Calibration(
         calcium, Basis.ASSUMED, SCALE_ERROR_IF_ASSUMED, spikes_per_event=event / amplitude
     )
+
+
+def _tau_with_steps_of(event: float, noise: float, trace: Trace, indicator: Indicator) -> float:
+    """The decay time that suits an assumed step and noise, above the robust baseline.
+
+    That of the full fit will not do. For a cell that departs from the model it has many peaks, and
+    a few frames more or less lead to another.
+    """
+    start = Parameters(
+        log_amplitude=np.log(event),
+        log_tau=np.log(indicator.tau),
+        log_noise=np.log(noise),
+        drift_share=1.0,
+    )
+    free = Free(amplitude=False, tau=True, noise=False, offset=False, drift=False)
+    fitted = np.exp(climb(trace, start, free, centre=start).log_tau)
+    # Slow changes in rate lengthen the fitted decay, so it moves half way back to the table's.
+    return float(np.sqrt(fitted * indicator.tau))
 
 
 def _liveliest(signal: np.ndarray) -> slice:

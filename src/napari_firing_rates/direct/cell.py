@@ -27,6 +27,14 @@ class Outcome(NamedTuple):
     fit: Fit
     network_used: bool = False
     shape_margin: float = CALCIUM_SHAPE_MARGIN  # for a cell that departs from the model
+    too_noisy: bool = False  # for the network that was used
+
+
+class CellResult(NamedTuple):
+    """One cell's part of the result, and what to warn of."""
+
+    quantities: Quantities
+    too_noisy: bool
 
 
 def source_transient(
@@ -36,7 +44,8 @@ def source_transient(
     given = Given(tau=source.tau, amplitude=source.amplitude)
     calibration = calibrate(source.trace, acquisition, given, strict=network is not None)
     amplitude = calibration.amplitude
-    if inferred := _inferred_if_needed(source.trace, calibration, network):
+    inferred = _inferred_if_needed(source.trace, calibration, network)
+    if inferred is not None:
         amplitude = implied_amplitude(source.trace, calibration.calcium, inferred.counts)
     return Transient(amplitude, calibration.calcium.gamma)
 
@@ -70,24 +79,32 @@ class Analysis:
         neighbouring_pairs = np.isfinite(trace[1:] + trace[:-1]).sum()
         return bool(neighbouring_pairs >= MIN_FRAMES - 1 and np.nanmax(trace) > np.nanmin(trace))
 
-    def __call__(self, trace: np.ndarray, given: Given) -> Quantities:
-        """Calibrate one cell, and fit the design to it."""
+    def __call__(self, trace: np.ndarray, given: Given) -> CellResult:
+        """Calibrate one cell, fit the design to it, and describe both."""
+        outcome = self._outcome(trace, given)
+        return CellResult(self._quantities(trace, outcome), outcome.too_noisy)
+
+    def _outcome(self, trace: np.ndarray, given: Given) -> Outcome:
+        """One cell's calibration and fit, which are NaN if its trace is of no use."""
         if not self.usable(trace):
             nothing = np.full(len(trace), np.nan)
             calcium = Calcium(np.nan, np.nan, np.nan, nothing, self.acquisition.trial_starts)
             calibration = Calibration(calcium, Basis.ASSUMED, scale_error=np.nan)
-            return self._quantities(trace, Outcome(calibration, no_fit(self.problem.model)))
+            return Outcome(calibration, no_fit(self.problem.model))
         calibration = calibrate(
             trace, self.acquisition, given, self.problem.explained, strict=self.method == "auto"
         )
-        if inferred := _inferred_if_needed(trace, calibration, self.network):
-            outcome = self._with_network(trace, given, calibration, inferred)
-        else:
-            outcome = Outcome(calibration, self._fit_calcium(trace, calibration.calcium))
-        return self._quantities(trace, outcome)
+        inferred = _inferred_if_needed(trace, calibration, self.network)
+        if inferred is None:
+            return Outcome(calibration, self._fit_calcium(trace, calibration.calcium))
+        outcome = self._with_network(trace, given, calibration, inferred)
+        return outcome._replace(too_noisy=inferred.too_noisy)
 
     def _fit_calcium(self, trace: np.ndarray, calcium: Calcium) -> Fit:
-        method = "exact" if self.method == "auto" else self.method
+        """Fit by the paper's calcium model, for which "auto" means "exact"."""
+        method = self.method
+        if method == "auto":
+            method = "exact"
         frame_rate = self.acquisition.frame_rate
         return fit_calcium(method, self.problem, trace, calcium, self.smoothness, frame_rate)
 
@@ -99,7 +116,7 @@ class Analysis:
         That model then gives the curve's shape, and the network only its total.
         """
         calcium = calibration.calcium
-        if given == Given():
+        if given.is_empty:
             fit = fit_learned(self.problem, inferred, self.smoothness, self.acquisition.frame_rate)
             calcium = replace(calcium, amplitude=implied_amplitude(trace, calcium, inferred.counts))
             implied = Calibration(calcium, Basis.ASSUMED, inferred.scale_error)
@@ -112,7 +129,8 @@ class Analysis:
 
     def _quantities(self, trace: np.ndarray, outcome: Outcome) -> Quantities:
         """The cell's part of each variable of the result."""
-        calibration, fit, network_used, shape_margin = outcome
+        calibration = outcome.calibration
+        fit = outcome.fit
         model = self.problem.model
         calcium = calibration.calcium
         frame_rate = self.acquisition.frame_rate
@@ -120,26 +138,26 @@ class Analysis:
         recorded = np.isfinite(trace)
 
         # A rate is unknown if it rests on no parameter, or on one that no recorded frame informs.
-        uninformed = (abs(model.matrix).T @ recorded == 0) | ~fit.informed
-        unknown = (abs(model.readout) @ uninformed > 0) | (np.diff(model.readout.indptr) == 0)
+        uninformed = ~(model.acts_on(recorded) & fit.informed)
+        rests_on_nothing = np.diff(model.readout.indptr) == 0
+        unknown = rests_on_nothing | (abs(model.readout) @ uninformed > 0)
         if "time" in model.axes:
             unknown |= ~recorded
         rates = np.where(unknown, np.nan, fit.rates * to_rate)
-        baseline = np.nan if uninformed[model.baseline] else fit.baseline * to_rate
         unknown_frames = abs(model.matrix) @ uninformed > 0
         fitted_rate = np.where(unknown_frames, np.nan, fit.per_frame * to_rate)
-
-        lower = fit.lower
-        upper = fit.upper
-        if calibration.basis in (Basis.ASSUMED, Basis.DOUBTFUL) and recorded.any():
-            mean_rate = fit.per_frame[recorded].mean()
-            lower, upper = with_shape_margin(fit.rates, lower, upper, mean_rate, shape_margin)
+        baseline = fit.baseline * to_rate
+        if uninformed[model.baseline]:
+            baseline = np.nan
+        lower, upper = _limits(outcome, recorded)
 
         def curve(values: np.ndarray) -> Quantity:
+            """Events per frame, as spikes/s along the design's axes."""
             known = np.where(unknown, np.nan, values * to_rate)
             return Quantity(known.reshape(model.shape), RATE, tuple(model.axes))
 
         def per_frame(values: np.ndarray, units: str) -> Quantity:
+            """A value for each frame that was recorded."""
             return Quantity(np.where(recorded, values, np.nan), units, ("time",))
 
         return {
@@ -157,8 +175,18 @@ class Analysis:
             "noise": Quantity(calcium.noise, DFF),
             "smoothness": Quantity(fit.smoothness),
             "amplitude_determined": Quantity(calibration.basis in (Basis.GIVEN, Basis.DETERMINED)),
-            "network_used": Quantity(network_used),
+            "network_used": Quantity(outcome.network_used),
             "converged": Quantity(fit.converged),
             "dff_baseline": per_frame(calcium.baseline, DFF),
             "fitted_rate": per_frame(fitted_rate, RATE),
         }
+
+
+def _limits(outcome: Outcome, recorded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fit's limits, which are wider for a cell that departs from the model."""
+    fit = outcome.fit
+    departs = outcome.calibration.basis in (Basis.ASSUMED, Basis.DOUBTFUL)
+    if not departs or not recorded.any():
+        return fit.lower, fit.upper
+    mean_rate = fit.per_frame[recorded].mean()
+    return with_shape_margin(fit.rates, fit.lower, fit.upper, mean_rate, outcome.shape_margin)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import dask
 import numpy as np
@@ -14,7 +14,6 @@ from ..core.clock import frame_stride, trial_slices
 from ..core.errors import InputError, choice, listed, number
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
-from ..core.noise import noise_level
 from ..core.results import result_attrs
 from ..core.sanity import decays_slowly
 from ..core.series import DFF, Series, cell_traces, roi_names
@@ -22,7 +21,6 @@ from ..core.units import Hertz, PerRoi, Unit
 from ..io.files import PathLike
 from ..spikes.infer import CELL_TYPES, CellType, load_model
 from .calibration.decision import Given
-from .calibration.heuristics import noise_estimate
 from .cell import METHODS, Analysis, Method, source_transient
 from .fitting.learned import Network
 from .fitting.newton import Problem
@@ -35,6 +33,7 @@ DffPerRoi: TypeAlias = Annotated[PerRoi, Unit(DFF)]
 # Beyond these an amplitude is in other units than the trace, and the fit would take very long.
 MAX_SPIKES_IN_SPAN = 2000
 MAX_SPIKES_IN_NOISE = 50
+
 MAX_SMOOTHNESS = 1e9
 
 
@@ -124,9 +123,7 @@ def estimate_direct(
         for cell in range(len(cells))
     ]
 
-    trial_starts = np.isin(np.arange(len(traces)), [trial.start for trial in trial_slices(traces)])
-    known_indicator = None if indicator is None else find_indicator(indicator)
-    acquisition = Acquisition(traces["time"].values, frame_rate, trial_starts, known_indicator)
+    acquisition = _acquisition(traces, frame_rate, indicator)
     model = design._bind(acquisition)
     if model.uses_clock:
         _check_clock(dff, traces, frame_rate)
@@ -137,6 +134,9 @@ def estimate_direct(
         )
     fixed_smoothness = _fixed_smoothness(smoothness, model, method)
     network = _network(method, spike_model, cell_type, acquisition, givens, model)
+    source = None
+    if model.source is not None:
+        source = source_transient(model.source, acquisition, network)
     analysis = Analysis(
         problem=Problem(model),
         test=TuningTest(model),
@@ -144,7 +144,7 @@ def estimate_direct(
         method=method,
         smoothness=fixed_smoothness,
         network=network,
-        source=model.source and source_transient(model.source, acquisition, network),
+        source=source,
     )
 
     usable = np.array([analysis.usable(trace) for trace in cells])
@@ -154,25 +154,46 @@ def estimate_direct(
             _check_amplitude(trace, given)
         tasks.append(dask.delayed(partial(analysis, trace, given), pure=False)())
     with threadpool_limits(1, "blas"):  # dask's threads already fill the cores
-        result = _collect(compute("Fitting cells", *tasks), traces, model)
-    _report(
-        result, traces, frame_rate, usable, np.array([given.tau is not None for given in givens])
-    )
+        fitted = compute("Fitting cells", *tasks)
+    result = _collect([cell.quantities for cell in fitted], traces, model)
+    tau_given = np.array([given.tau is not None for given in givens])
+    _report(result, traces, frame_rate, usable, tau_given)
     if network is not None:
-        _report_noise(result, traces, network)
-    attrs = result_attrs(
-        traces,
-        "direct",
-        estimate=model.estimate,
-        method=method,
-        indicator=known_indicator and known_indicator.name,
-        smoothness="auto" if fixed_smoothness is None else fixed_smoothness,
+        _report_noise(traces, np.array([cell.too_noisy for cell in fitted]), network)
+
+    settings = _settings(analysis, per_cell, spike_model) | design._settings() | model.attrs
+    return result.assign_attrs(result_attrs(traces, "direct", **settings))
+
+
+def _acquisition(traces: xr.DataArray, frame_rate: float, indicator: str | None) -> Acquisition:
+    """What these cells have in common."""
+    first_frames = [trial.start for trial in trial_slices(traces)]
+    trial_starts = np.isin(np.arange(len(traces)), first_frames)
+    known_indicator = None
+    if indicator is not None:
+        known_indicator = find_indicator(indicator)
+    return Acquisition(traces["time"].values, frame_rate, trial_starts, known_indicator)
+
+
+def _settings(
+    analysis: Analysis, per_cell: dict[str, list[float | None]], spike_model: PathLike
+) -> dict[str, Any]:
+    """The options as a result stores them. One that did not apply is None."""
+    settings: dict[str, Any] = {
+        "estimate": analysis.problem.model.estimate,
+        "method": analysis.method,
+        "indicator": None,
+        "smoothness": _as_stored([analysis.smoothness]),
         **{name: _as_stored(values) for name, values in per_cell.items()},
-        cell_type=network and cell_type,
-        spike_model=network and os.fspath(spike_model),
-        **design._settings() | model.attrs,
-    )
-    return result.assign_attrs(attrs)
+        "cell_type": None,
+        "spike_model": None,
+    }
+    if analysis.acquisition.indicator is not None:
+        settings["indicator"] = analysis.acquisition.indicator.name
+    if analysis.network is not None:
+        settings["cell_type"] = analysis.network.cell_type
+        settings["spike_model"] = os.fspath(spike_model)
+    return settings
 
 
 def _per_cell(name: str, value: PerRoi | None, traces: xr.DataArray) -> list[float | None]:
@@ -194,11 +215,15 @@ def _per_cell(name: str, value: PerRoi | None, traces: xr.DataArray) -> list[flo
             f"{name} has the shape {values.shape}. "
             f"Give one number, or one for each of {len(rois)} ROIs."
         )
-    limit = -np.inf if name == "dff_baseline" else 0
+    limit = 0.0
+    if name == "dff_baseline":
+        limit = -np.inf
     checked: list[float | None] = []
     for own in np.broadcast_to(values, len(rois)):
-        is_missing = own is None or own != own  # NaN differs from itself
-        checked.append(None if is_missing else number(name, own, above=limit))
+        if own is None or own != own:  # NaN differs from itself
+            checked.append(None)
+        else:
+            checked.append(number(name, own, above=limit))
     return checked
 
 
@@ -206,7 +231,9 @@ def _as_stored(values: list[float | None]) -> float | str | list[float | None]:
     """An option for the result's attributes: one value if all cells share it."""
     if len(set(values)) > 1:
         return values
-    return "auto" if values[0] is None else values[0]
+    if values[0] is None:
+        return "auto"
+    return values[0]
 
 
 def _network(
@@ -223,12 +250,11 @@ def _network(
     amplitudes = [given.amplitude for given in givens]
     if model.source is not None:
         amplitudes.append(model.source.amplitude)
-    if method != "auto" or None not in amplitudes:
-        reason = "amplitude is given" if method == "auto" else f'method is "{method}"'
-        if cell_type is not None:
-            warn_unused("cell_type", reason)
-        if spike_model != "network":
-            warn_unused("spike_model", reason)
+    if method != "auto":
+        _warn_network_unused(spike_model, cell_type, f'method is "{method}"')
+        return None
+    if None not in amplitudes:
+        _warn_network_unused(spike_model, cell_type, "amplitude is given")
         return None
     trained = load_model(spike_model)
     if trained is None:
@@ -245,6 +271,14 @@ def _network(
             "scale_lower and scale_upper, or give amplitude."
         )
     return network
+
+
+def _warn_network_unused(spike_model: PathLike, cell_type: str | None, reason: str) -> None:
+    """Name the network's options that were set."""
+    if cell_type is not None:
+        warn_unused("cell_type", reason)
+    if spike_model != "network":
+        warn_unused("spike_model", reason)
 
 
 def _check_clock(dff: Series, traces: xr.DataArray, frame_rate: float) -> None:
@@ -268,7 +302,7 @@ def _check_amplitude(trace: np.ndarray, given: Given) -> None:
     if given.amplitude is None:
         return
     span = np.nanmax(trace) - np.nanmin(trace)
-    noise = given.noise or noise_estimate(trace)
+    noise = given.noise_of(trace)
     if span > MAX_SPIKES_IN_SPAN * given.amplitude or noise > MAX_SPIKES_IN_NOISE * given.amplitude:
         raise InputError(
             f"amplitude is {given.amplitude:g}, which is minute beside the trace (it spans "
@@ -282,7 +316,9 @@ def _fixed_smoothness(smoothness: float | str, model: RateModel, method: str) ->
         choice("smoothness", smoothness, ["auto"])
         is_comparator = method in ("sequential", "linear")
         has_neighbours = model.size > 2
-        return None if model.smooth_by_default and has_neighbours and not is_comparator else 0.0
+        if model.smooth_by_default and has_neighbours and not is_comparator:
+            return None
+        return 0.0
     smoothness = number("smoothness", smoothness, at_least=0, below=MAX_SMOOTHNESS)
     if smoothness and (model.differences is None or method == "linear"):
         raise InputError(
@@ -298,7 +334,9 @@ def _collect(cells: Sequence[Quantities], traces: xr.DataArray, model: RateModel
     for name, first in cells[0].items():
         values = np.stack([cell[name].values for cell in cells], axis=-1)
         values = values.reshape(values.shape[:-1] + traces.shape[1:])
-        attrs = {"units": first.units} if first.units else {}
+        attrs = {}
+        if first.units:
+            attrs["units"] = first.units
         variables[name] = xr.Variable((*first.dims, *roi_dims), values, attrs)
         if name == "p_value":
             variables["q_value"] = xr.Variable(roi_dims, q_values(values))
@@ -306,13 +344,9 @@ def _collect(cells: Sequence[Quantities], traces: xr.DataArray, model: RateModel
     return xr.Dataset(variables, dict(traces.coords) | model.axes | model.coords)
 
 
-def _report_noise(result: xr.Dataset, traces: xr.DataArray, network: Network) -> None:
+def _report_noise(traces: xr.DataArray, too_noisy: np.ndarray, network: Network) -> None:
     """Name the cells that the network counted although it never saw such noise."""
     limit = network.model.noise_limit
-    columns = traces.values.reshape(len(traces), -1)
-    too_noisy = result["network_used"].values.ravel().copy()
-    for cell in np.flatnonzero(too_noisy):
-        too_noisy[cell] = noise_level(columns[:, cell], network.recording.frame_rate) > limit
     if too_noisy.any():
         warn(
             f"These ROIs are noisier than what the spike network was trained on ({limit:g}% ΔF/F "

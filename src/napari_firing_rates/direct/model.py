@@ -31,6 +31,11 @@ class Acquisition(NamedTuple):
     trial_starts: np.ndarray  # True in the first frame of each trial
     indicator: Indicator | None = None
 
+    @property
+    def trial(self) -> np.ndarray:
+        """For each frame, the number of its trial."""
+        return np.cumsum(self.trial_starts)
+
 
 class SourceCell(NamedTuple):
     """A cell whose trace is an input of the design, and what the user has said about it."""
@@ -57,6 +62,7 @@ class FittedCurve(NamedTuple):
 
 
 def _nothing_further(curve: FittedCurve) -> Quantities:
+    """For a design that derives no quantities of its own."""
     return {}
 
 
@@ -91,6 +97,10 @@ class RateModel:
     def is_trial_average(self) -> bool:
         """Whether the reported rates follow one another in time, as those of `Trials` do."""
         return "lag" in self.axes
+
+    def acts_on(self, frames: np.ndarray) -> np.ndarray:
+        """Which parameters act on any of the frames that are marked."""
+        return abs(self.matrix).T @ frames > 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -146,9 +156,11 @@ def grid_neighbours(shape: tuple[int, int], *, wrap: bool) -> np.ndarray:
     """
     rows, columns = shape
     index = np.arange(rows * columns).reshape(shape)
-    padded = np.pad(index, 1, "wrap") if wrap else np.pad(index, 1, constant_values=-1)
+    padded = np.pad(index, 1, constant_values=-1)
+    if wrap:
+        padded = np.pad(index, 1, "wrap")
     pairs = []
-    for down, right in [(0, 1), (1, -1), (1, 0), (1, 1)]:
+    for down, right in [(0, 1), (1, -1), (1, 0), (1, 1)]:  # four of eight, so each pair once
         neighbour = padded[1 + down :, 1 + right :][:rows, :columns]
         joined = (neighbour >= 0) & (neighbour != index)
         pairs.append([index[joined], neighbour[joined]])

@@ -15,29 +15,26 @@ from ...core.indicators import Indicator
 from ...core.sanity import is_white_noise
 from ..likelihoods.calcium import Calcium
 from ..model import Acquisition
-from .calcium_fit import (
-    DECISIVE,
-    Explain,
-    Free,
-    Parameters,
-    Trace,
-    climb,
-    guess_by_increments,
-    guess_by_moments,
-)
+from .calcium_fit import DECISIVE, Free, Parameters, Trace, climb
+from .first_guesses import Explain, guess_by_increments, guess_by_moments
 from .heuristics import noise_estimate, robust_baseline, typical_amplitude
 
 MAX_FRAMES = 6000  # the liveliest stretch of this length is enough to calibrate on
-MANY_SPIKES = 500  # enough for their variance to give the amplitude, even with no steps in sight
 UNNAMED = Indicator("", tau=0.7, amplitude=0.2)  # the middle of the indicator table
 
+# Whether the trace settles the amplitude.
 PINNED_WITHIN = 1.3  # An amplitude is pinned if this factor either way fits decisively worse.
 NEXT_PEAK = 0.15  # in the log amplitude: far enough from one peak to climb another
+MANY_SPIKES = 500  # enough for their variance to give the amplitude, even with no steps in sight
+
+# Whether it bears the model out.
 # A slight and a clear departure from the model, of each kind that `Calcium` can describe.
 DEPARTURES = ({"rise": 0.1}, {"rise": 0.3}, {"scatter": 0.05}, {"scatter": 0.15})
 TOLERATED_GAIN = 3.0  # nats by which a departure may fit better: a ratio of 20
 BURST_WINDOW = 0.2  # s
+MIN_BURST_FRAMES = 3  # in that window, at low frame rates
 MAX_ALLAN_FACTOR = 1.1  # It is 1 for Poisson spikes, and a tenth is left for an imperfect fit.
+ALLAN_MARGIN = 2  # over the root of the number of spikes: what chance may add to that factor
 
 # Real cells can bear the model out with a wrong amplitude. In 702 traces with recorded spikes, the
 # steps were then minute, or few, or decayed for several seconds; and no other fit was pinned by
@@ -51,6 +48,7 @@ BEYOND_DOUBT = 40.0  # nats
 SCALE_ERROR_IF_FITTED = 2.4
 SCALE_ERROR_IF_ASSUMED = 10.0
 
+# The assumed calibration.
 SPIKE_SCATTER = 0.2  # the share of a spike that counts as noise, so that spikes may differ in size
 VISIBLE_EVENT = 2  # SDs of the noise
 
@@ -62,6 +60,37 @@ class Given(NamedTuple):
     amplitude: float | None = None
     noise: float | None = None
     dff_baseline: float | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether everything is left to be estimated."""
+        return all(value is None for value in self)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether nothing is."""
+        return None not in self
+
+    def filled(self, indicator: Indicator, noise: float) -> Parameters:
+        """What was given; and otherwise the indicator's values, and this noise."""
+        return Parameters(
+            log_amplitude=np.log(_given_or(self.amplitude, indicator.amplitude)),
+            log_tau=np.log(_given_or(self.tau, indicator.tau)),
+            log_noise=np.log(noise),
+        )
+
+    def noise_of(self, trace: np.ndarray) -> float:
+        """The noise that was given, or else the trace's first estimate."""
+        if self.noise is None:
+            return noise_estimate(trace)
+        return self.noise
+
+
+def _given_or(given: float | None, otherwise: float) -> float:
+    """The value that was given, if one was."""
+    if given is None:
+        return otherwise
+    return given
 
 
 class Basis(Enum):
@@ -89,6 +118,7 @@ class Calibration(NamedTuple):
 
 
 def _mean_only(values: np.ndarray) -> np.ndarray:
+    """What a constant rate explains of a series."""
     return np.full(len(values), np.nanmean(values))
 
 
@@ -105,27 +135,12 @@ def calibrate(
     ``explain`` fits the design to a series. Without it, changes in rate would pass for large
     spikes. With ``strict``, a doubtful amplitude gives way to the assumed one.
     """
-    indicator = acquisition.indicator or UNNAMED
-    if given.dff_baseline is None:
-        baseline = robust_baseline(values, acquisition.frame_rate)
-    else:
-        baseline = np.full(len(values), given.dff_baseline)
-    level = float(np.median(baseline))
-    trace = Trace(
-        values=values,
-        trial_starts=acquisition.trial_starts,
-        frame_rate=acquisition.frame_rate,
-        level=level,
-        drift=baseline - level,
-        noise=given.noise or noise_estimate(values),
-        drive=_mean_only(values),
-    )
-    p = Parameters(
-        log_amplitude=np.log(given.amplitude or indicator.amplitude),
-        log_tau=np.log(given.tau or indicator.tau),
-        log_noise=np.log(trace.noise),
-    )
-    if None not in given:
+    indicator = acquisition.indicator
+    if indicator is None:
+        indicator = UNNAMED
+    trace = _roughly_described(values, acquisition, given)
+    p = given.filled(indicator, trace.noise)
+    if given.is_complete:
         return Calibration(trace.calcium(p), Basis.GIVEN, scale_error=1.0)
 
     free = Free(
@@ -134,10 +149,8 @@ def calibrate(
         noise=given.noise is None,
         offset=given.dff_baseline is None,
     )
-    centre = p._replace(
-        log_amplitude=np.log(indicator.amplitude), log_tau=np.log(indicator.tau), drift_share=0.5
-    )
-    part = _liveliest(values - baseline)
+    centre = Given().filled(indicator, trace.noise)._replace(drift_share=0.5)
+    part = _liveliest(values - trace.baseline)
     trace, p = guess_by_moments(trace, p, free, explain)
     p = guess_by_increments(trace[part], p, free)
     free = free._replace(drift=p.drift_share > 0)
@@ -153,13 +166,11 @@ def calibrate(
 
     basis = Basis.ASSUMED
     if _bears_model_out(lively, p):
-        pinned_by = _pinned_by(lively, p)
-        if pinned_by <= DECISIVE:
-            p = _highest_nearby(lively, p, free, centre)
-            pinned_by = _pinned_by(lively, p) if _bears_model_out(lively, p) else 0.0
+        p, pinned_by = _best_pinned(lively, p, free, centre)
         noise_alone = is_white_noise(values[np.isfinite(values)], acquisition.frame_rate)
-        if pinned_by > DECISIVE or (lively.rates(p).sum() > MANY_SPIKES and not noise_alone):
-            basis = _credibility(lively, p, pinned_by, given.tau or indicator.tau)
+        has_many_spikes = lively.rates(p).sum() > MANY_SPIKES and not noise_alone
+        if pinned_by > DECISIVE or has_many_spikes:
+            basis = _credibility(lively, p, pinned_by, _given_or(given.tau, indicator.tau))
     if basis is Basis.DETERMINED:
         return Calibration(trace.calcium(p), basis, PINNED_WITHIN)
     if basis is Basis.FITTED:
@@ -171,6 +182,24 @@ def calibrate(
     return Calibration(trace.calcium(p), basis, assumed.scale_error * disagreement)
 
 
+def _roughly_described(values: np.ndarray, acquisition: Acquisition, given: Given) -> Trace:
+    """The trace with its baseline and noise, as given or as found without a likelihood."""
+    if given.dff_baseline is None:
+        baseline = robust_baseline(values, acquisition.frame_rate)
+    else:
+        baseline = np.full(len(values), given.dff_baseline)
+    level = float(np.median(baseline))
+    return Trace(
+        values=values,
+        trial_starts=acquisition.trial_starts,
+        frame_rate=acquisition.frame_rate,
+        level=level,
+        drift=baseline - level,
+        noise=given.noise_of(values),
+        drive=_mean_only(values),
+    )
+
+
 def _credibility(trace: Trace, p: Parameters, pinned_by: float, expected_tau: float) -> Basis:
     """How far to trust a fit that the trace bears out."""
     too_slow = np.exp(p.log_tau) > MAX_CREDIBLE_TAU * max(expected_tau, 1.0)
@@ -178,18 +207,22 @@ def _credibility(trace: Trace, p: Parameters, pinned_by: float, expected_tau: fl
         return Basis.DOUBTFUL
     if pinned_by > BEYOND_DOUBT:
         return Basis.DETERMINED
-    return Basis.FITTED if np.exp(p.log_amplitude) >= MIN_CREDIBLE_AMPLITUDE else Basis.DOUBTFUL
+    if np.exp(p.log_amplitude) >= MIN_CREDIBLE_AMPLITUDE:
+        return Basis.FITTED
+    return Basis.DOUBTFUL
 
 
 def _assumed(trace: Trace, part: slice, indicator: Indicator, given: Given) -> Calibration:
     """The calibration of a cell that does not show its spikes' size."""
-    baseline = trace.level + trace.drift
+    baseline = trace.baseline
     amplitude = typical_amplitude(trace.values - baseline, trace.frame_rate, indicator.amplitude)
-    noise = given.noise or max(trace.noise, SPIKE_SCATTER * amplitude)
+    noise = _given_or(given.noise, max(trace.noise, SPIKE_SCATTER * amplitude))
     # Where one spike is lost in the noise, what shows are bursts: the model counts those, each
     # worth several spikes.
     event = max(amplitude, VISIBLE_EVENT * noise)
-    tau = given.tau or _tau_with_steps_of(event, noise, trace[part], indicator)
+    tau = given.tau
+    if tau is None:
+        tau = _tau_with_steps_of(event, noise, trace[part], indicator)
     gamma = np.exp(-1 / (tau * trace.frame_rate))
     calcium = Calcium(gamma, event, noise, baseline, trace.trial_starts)
     return Calibration(
@@ -224,6 +257,19 @@ def _liveliest(signal: np.ndarray) -> slice:
     return slice(start, start + MAX_FRAMES)
 
 
+def _best_pinned(
+    trace: Trace, p: Parameters, free: Free, centre: Parameters
+) -> tuple[Parameters, float]:
+    """A fit that bears the model out, or a better one nearby, and by how many nats it is pinned."""
+    pinned_by = _pinned_by(trace, p)
+    if pinned_by > DECISIVE:
+        return p, pinned_by
+    p = _highest_nearby(trace, p, free, centre)
+    if not _bears_model_out(trace, p):
+        return p, 0.0
+    return p, _pinned_by(trace, p)
+
+
 def _highest_nearby(trace: Trace, p: Parameters, free: Free, centre: Parameters) -> Parameters:
     """Climb again from either side in amplitude, in case ``p`` is a lesser peak."""
     peaks = [p]
@@ -247,11 +293,11 @@ def _bears_model_out(trace: Trace, p: Parameters) -> bool:
     # The Allan factor compares the counts in neighbouring windows, so slow changes of rate leave it
     # at the 1 of a Poisson process, or below.
     counts = trace.counts(p)
-    window = np.ones(max(3, round(BURST_WINDOW * trace.frame_rate)))
+    window = np.ones(max(MIN_BURST_FRAMES, round(BURST_WINDOW * trace.frame_rate)))
     swings = np.convolve(counts - trace.rates(p), np.append(window, -window))
     spikes = counts.sum() + 1
     allan_factor = swings @ swings / (2 * len(window) * spikes)
-    sampling_margin = 2 / np.sqrt(spikes)
+    sampling_margin = ALLAN_MARGIN / np.sqrt(spikes)
     return bool(allan_factor < MAX_ALLAN_FACTOR + sampling_margin)
 
 

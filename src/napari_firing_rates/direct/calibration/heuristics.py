@@ -6,19 +6,22 @@ from scipy import ndimage, signal
 from ...core.noise import noise_sd
 from ...core.sanity import is_white_noise
 
+# The robust baseline.
 BASELINE_WINDOW = 30.0  # s on either side
 BASELINE_BIN = 0.25  # s. Frames are averaged first, which is faster and lowers the noise.
-MIN_BINS = 40
+MIN_BINS = 40  # A short trace gets shorter bins, so that it has this many.
 MIN_REACH = 10  # bins on either side
 REWEIGHTINGS = 8
 OUTLIER = 3  # SDs above the baseline, at which a bin's weight reaches 0
 STEADYING = 0.01  # A ridge on each local line: where activity leaves few points, it stays level.
+MEDIAN_DEVIATION = 1 / 1.4826  # the median of |x|, for Gaussian noise of SD 1
+LEAST_OUTLIER = 1e-12  # for a trace without noise, whose spread is 0
 
-# For Gaussian noise of SD 1: the median of |x|.
-MEDIAN_DEVIATION = 1 / 1.4826
 MIN_NOISE = 0.01  # as a share of the trace's SD, for traces that have none
 
+# The typical amplitude.
 TRANSIENT_SMOOTHING = 0.2  # s
+LARGEST_TRANSIENTS = 99.9  # percentile of the smoothed trace
 SPIKES_IN_LARGEST = 10  # about, in the largest transients of neurons with recorded spikes
 MIN_SPIKES_IN_LARGEST = 3  # A silent cell says nothing of its spikes.
 
@@ -46,12 +49,19 @@ def robust_baseline(trace: np.ndarray, frame_rate: float) -> np.ndarray:
     for _ in range(REWEIGHTINGS):
         baseline = level + _local_lines(bins - level, weights, reach)
         residual = bins - baseline
-        below = -residual[known & (residual <= 0)]
-        spread = np.median(below) / MEDIAN_DEVIATION if below.size else 0
-        excess = np.clip(residual / (OUTLIER * spread + 1e-12), 0, 1)
-        weights = known * (1 - excess**2) ** 2
+        weights = known * _upper_biweights(residual, known)
     centres = np.arange(len(bins)) * bin_frames + (bin_frames - 1) / 2
     return np.interp(np.arange(len(trace)), centres, baseline)
+
+
+def _upper_biweights(residual: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """1 under the baseline, and falling to 0 above it. Only what lies under it shows the noise."""
+    below = -residual[known & (residual <= 0)]
+    spread = 0.0
+    if below.size:
+        spread = np.median(below) / MEDIAN_DEVIATION
+    excess = np.clip(residual / (OUTLIER * spread + LEAST_OUTLIER), 0, 1)
+    return (1 - excess**2) ** 2
 
 
 def _local_lines(values: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
@@ -60,6 +70,7 @@ def _local_lines(values: np.ndarray, weights: np.ndarray, reach: int) -> np.ndar
     tricube = (1 - np.abs(x) ** 3) ** 3
 
     def local_sum(series: np.ndarray, power: int) -> np.ndarray:
+        """Σ weight·series·xᵖ over each neighbourhood."""
         return signal.fftconvolve(weights * series, tricube * x**power, "same")
 
     ones = np.ones(len(values))
@@ -84,5 +95,5 @@ def typical_amplitude(above_baseline: np.ndarray, frame_rate: float, tabled: flo
     """
     window = max(1, round(TRANSIENT_SMOOTHING * frame_rate))
     smooth = ndimage.uniform_filter1d(np.nan_to_num(above_baseline), window)
-    largest = max(np.percentile(smooth, 99.9), MIN_SPIKES_IN_LARGEST * tabled)
+    largest = max(np.percentile(smooth, LARGEST_TRANSIENTS), MIN_SPIKES_IN_LARGEST * tabled)
     return float(np.sqrt(tabled * largest / SPIKES_IN_LARGEST))

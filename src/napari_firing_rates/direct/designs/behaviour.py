@@ -45,7 +45,9 @@ def sampled(signals: Signals, name: str, *, time_column: bool) -> Sampled:
         if time_column and "time" in table.columns:
             table = table.set_index("time")
         values = table.to_numpy(float)
-        time = table.index.to_numpy(float) if table.index.name == "time" else None
+        time = None
+        if table.index.name == "time":
+            time = table.index.to_numpy(float)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} cannot be used ({error}). Give a number for each frame and signal."
@@ -55,9 +57,12 @@ def sampled(signals: Signals, name: str, *, time_column: bool) -> Sampled:
 
 
 def _as_table(signals: Signals) -> pd.DataFrame:
+    """A column for each signal. The index is named ``time`` only if it holds times."""
     if isinstance(signals, xr.DataArray):
         table = pd.DataFrame(in_seconds(signals).transpose("time", ...).to_pandas())
-        return table if "time" in signals.coords else table.reset_index(drop=True)
+        if "time" in signals.coords:
+            return table
+        return table.reset_index(drop=True)
     if isinstance(signals, Mapping | pd.DataFrame | pd.Series):
         return pd.DataFrame(signals)
     return pd.DataFrame(np.asarray(signals))

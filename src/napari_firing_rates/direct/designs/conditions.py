@@ -26,6 +26,7 @@ from .stimulus import NONE, TIE, Stimulus, axis_attrs, coded, event_coords, fini
 MAX_GROUPS = 5000  # The fit inverts a matrix with this many rows and columns.
 MIN_FRAMES_A_LABEL = 3  # on average; labels that change faster are a continuous signal
 MIN_ANGLE_SPAN = 12  # degrees. Radians span 6.3 at most, and stimulus numbers seldom more than 12.
+SAME_ANGLE = 1e-6  # Harmonics this close differ by rounding, as those of 0° and 180° do.
 
 
 class Conditions(Design):
@@ -59,6 +60,7 @@ class Conditions(Design):
         self._delay = number("delay", delay)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A log rate for each label."""
         values, codes, events = coded(self._labels, "labels", acquisition, self._delay)
         if len(values) > min(len(codes) / MIN_FRAMES_A_LABEL, MAX_GROUPS):
             raise InputError(
@@ -98,20 +100,23 @@ class Trials(Design):
     def __init__(
         self, onsets: pd.DataFrame | npt.ArrayLike, duration: Seconds, *, delay: Seconds = 0.0
     ) -> None:
-        table = onsets if isinstance(onsets, pd.DataFrame) else None
-        self._onsets = finite_times(onsets if table is None else table.get("onset"), "onsets")
+        times: npt.ArrayLike | None = onsets
+        if isinstance(onsets, pd.DataFrame):
+            times = onsets.get("onset")
+        self._onsets = finite_times(times, "onsets")
         if len(np.unique(self._onsets)) < len(self._onsets):
             raise InputError(
                 "onsets repeats a value. "
                 "Give each trial's start once, in seconds; not a value for each frame."
             )
         self._values = np.full(len(self._onsets), np.nan)
-        if table is not None and "value" in table:
-            self._values = _storable(table["value"])
+        if isinstance(onsets, pd.DataFrame) and "value" in onsets:
+            self._values = _storable(onsets["value"])
         self._duration = number("duration", duration, above=0)
         self._delay = number("delay", delay)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A log rate for each lag, smoothed by default."""
         time = acquisition.time
         frame_rate = acquisition.frame_rate
         lags = round(self._duration * frame_rate)
@@ -141,7 +146,8 @@ def _storable(column: pd.Series) -> np.ndarray:
     column = column.infer_objects()
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan)
-    return np.array(["" if pd.isna(value) else str(value) for value in column])
+    text = np.array([str(value) for value in column])
+    return np.where(column.isna(), "", text)
 
 
 def rate_per_group(codes: np.ndarray, axis: xr.Variable) -> RateModel:
@@ -152,6 +158,7 @@ def rate_per_group(codes: np.ndarray, axis: xr.Variable) -> RateModel:
     size = len(values) + 1
 
     def describe(curve: FittedCurve) -> Quantities:
+        """The value with the highest rate."""
         if np.isfinite(curve.rates).any():
             preferred = values[np.nanargmax(curve.rates)]
         elif values.dtype.kind == "U":
@@ -209,6 +216,7 @@ class VonMises(Design):
         self._delay = number("delay", delay)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """The curve's harmonics as gains on one level, read out at each whole degree."""
         angles, codes, events = coded(self._angles, "angles", acquisition, self._delay)
         if angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
             raise InputError(f"angles holds {str(angles[-1])!r}. Give degrees, or use Conditions.")
@@ -217,12 +225,14 @@ class VonMises(Design):
                 f"angles spans only {np.ptp(angles):g}, so it looks like radians or stimulus "
                 "numbers. Give degrees."
             )
-        period = 360 if self._direction else 180
+        period = 180
+        if self._direction:
+            period = 360
         rows = self._harmonics(angles)
         size = rows.shape[1]
         blank = size - 1
         shown = np.unique(codes[codes != NONE])
-        if np.linalg.matrix_rank(rows[shown], tol=1e-6) < size - 1:
+        if np.linalg.matrix_rank(rows[shown], tol=SAME_ANGLE) < size - 1:
             raise InputError(
                 f"angles has too few values to fit a curve over {period}°: it needs "
                 f"{size - 1} that differ within that span. Use Conditions."
@@ -268,6 +278,7 @@ class VonMises(Design):
             half_widths.append(np.interp(-half_height, -falling, np.arange(len(falling))))
 
         def selectivity(other: float) -> Quantity:
+            """How far the peak stands above another rate, from 0 to 1."""
             return Quantity((top - other) / (top + other))
 
         features = {

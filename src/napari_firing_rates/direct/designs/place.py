@@ -1,7 +1,6 @@
 """The design for place fields, on a track or in an arena."""
 
 import math
-from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
@@ -20,10 +19,10 @@ from ..model import (
     Quantity,
     RateModel,
     differences,
-    grid_neighbours,
     one_hot,
 )
 from .behaviour import Sampled, Signals, at_frames, sampled
+from .bins import ON_AN_EDGE, Bins
 from .conditions import MAX_GROUPS
 from .stimulus import NONE, axis_attrs
 
@@ -31,6 +30,8 @@ Length = Annotated[float, Unit("position's units")]
 Speed = Annotated[float, Unit("position's units/s")]
 
 DEFAULT_BINS = 20
+LEAST_SHARE_OF_LOOP = 0.5  # A position that spans less of the track's length is in another unit.
+
 SPEED_WINDOW = 0.25  # s on either side, over which a tracker's jitter averages out
 # The automatic threshold is this share of a fast run, which needs no unit of length. On the public
 # track and open field that the benchmarks use, it gives 5.2 and 3.3 cm/s.
@@ -97,10 +98,14 @@ class PlaceField(Design):
             raise InputError(
                 f"position has {dimensions} columns. Give one, or x and y, with time first."
             )
-        self._bins = count("bins", bins) if bin_size is None else None
-        self._bin_size = None if bin_size is None else number("bin_size", bin_size, above=0)
-        if bin_size is not None and bins != DEFAULT_BINS:
-            warn_unused("bins", "bin_size is given")
+        self._bins = None
+        self._bin_size = None
+        if bin_size is None:
+            self._bins = count("bins", bins)
+        else:
+            self._bin_size = number("bin_size", bin_size, above=0)
+            if bins != DEFAULT_BINS:
+                warn_unused("bins", "bin_size is given")
         self._min_speed = None
         if isinstance(min_speed, str):
             choice("min_speed", min_speed, ["auto"])
@@ -115,6 +120,7 @@ class PlaceField(Design):
         self._delay = number("delay", delay)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A log rate for each bin that the animal ran through, smoothed by default."""
         path = at_frames(self._unwrapped(), "position", acquisition, self._delay)
         speed = _speed(path, acquisition)
         known = np.isfinite(path).all(axis=1)
@@ -153,6 +159,7 @@ class PlaceField(Design):
         axes = self._axes(grid)
 
         def describe(curve: FittedCurve) -> Quantities:
+            """The field's place, and how much it tells of the position."""
             return _peak(curve.rates, axes) | _information(curve.rates, occupancy)
 
         occupancy_map = xr.Variable(tuple(axes), occupancy.reshape(grid.shape), {"units": "s"})
@@ -177,7 +184,7 @@ class PlaceField(Design):
             return self._position
         values = self._position.values.copy()
         known = np.isfinite(values)
-        if known.any() and np.ptp(values[known]) < self._track_length / 2:
+        if known.any() and np.ptp(values[known]) < LEAST_SHARE_OF_LOOP * self._track_length:
             raise InputError(
                 f"track_length is {self._track_length:g}, but position spans only "
                 f"{np.ptp(values[known]):g}. Give both in one unit."
@@ -185,7 +192,7 @@ class PlaceField(Design):
         values[known] = np.unwrap(values[known], period=self._track_length)
         return self._position._replace(values=values)
 
-    def _grid(self, path: np.ndarray) -> "_Grid":
+    def _grid(self, path: np.ndarray) -> Bins:
         """Square bins that cover the path, or the whole of a loop."""
         if self._track_length is None:
             origin = path.min(axis=0)
@@ -193,16 +200,18 @@ class PlaceField(Design):
         else:
             origin = np.zeros(1)
             extent = np.array([self._track_length])
-        bin_size = self._bin_size or extent.max() / (self._bins or DEFAULT_BINS)
-        counts = [max(math.ceil(length / bin_size - 1e-9), 1) for length in extent]
+        bin_size = self._bin_size
+        if bin_size is None:
+            bin_size = extent.max() / self._bins
+        counts = [max(math.ceil(length / bin_size - ON_AN_EDGE), 1) for length in extent]
         if math.prod(counts) > MAX_GROUPS:
             raise InputError(
                 f"Bins of {bin_size:g} make a map of {math.prod(counts)}, and at most "
                 f"{MAX_GROUPS} can be fitted. Give fewer bins, or a larger bin_size."
             )
-        return _Grid(origin, float(bin_size), counts, self._track_length)
+        return Bins(origin, float(bin_size), counts, self._track_length)
 
-    def _axes(self, grid: "_Grid") -> dict[str, xr.Variable]:
+    def _axes(self, grid: Bins) -> dict[str, xr.Variable]:
         """The bins' centres, with y before x as in an image."""
         if len(grid.counts) == 1:
             return {"position": xr.Variable("position", grid.centres(0), self._axis_attrs)}
@@ -216,49 +225,11 @@ class PlaceField(Design):
         }
 
 
-@dataclass(frozen=True)
-class _Grid:
-    """Square bins. They are numbered along x first."""
-
-    origin: np.ndarray  # (x,) or (x, y)
-    bin_size: float
-    counts: list[int]  # of bins, in the same order
-    loop_length: float | None
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.counts)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of the map, with y first."""
-        return tuple(reversed(self.counts))
-
-    def centres(self, axis: int) -> np.ndarray:
-        return self.origin[axis] + (np.arange(self.counts[axis]) + 0.5) * self.bin_size
-
-    def bins_of(self, path: np.ndarray) -> np.ndarray:
-        """The bin that each point lies in."""
-        if self.loop_length is not None:
-            path = path % self.loop_length
-        along_axes = np.floor((path - self.origin) / self.bin_size + 1e-9).astype(int)
-        return np.ravel_multi_index(tuple(along_axes.T[::-1]), self.shape, mode="clip")
-
-    def neighbours(self) -> np.ndarray:
-        """(2, pair): the bins that touch."""
-        if len(self.counts) == 2:
-            columns, rows = self.counts
-            return grid_neighbours((rows, columns), wrap=False)
-        bins = np.arange(self.size)
-        pairs = np.array([bins, np.roll(bins, -1)])
-        return pairs[:, :-1] if self.loop_length is None else pairs
-
-
 def _speed(path: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The distance covered around each frame, per second; NaN where that is unknown."""
     time = acquisition.time
     reach = max(round(SPEED_WINDOW * acquisition.frame_rate), 1) / acquisition.frame_rate
-    trial = np.cumsum(acquisition.trial_starts)
+    trial = acquisition.trial
     known = np.isfinite(path).all(axis=1)
 
     def frames_at(offset: float) -> np.ndarray:
@@ -275,12 +246,12 @@ def _speed(path: np.ndarray, acquisition: Acquisition) -> np.ndarray:
 
 def _peak(rates: np.ndarray, axes: dict[str, xr.Variable]) -> Quantities:
     """The centre of the bin with the highest rate."""
-    shape = [axis.size for axis in axes.values()]
-    has_peak = np.isfinite(rates).any()
-    indices = np.unravel_index(np.nanargmax(rates) if has_peak else 0, shape)
+    places = [np.nan] * len(axes)
+    if np.isfinite(rates).any():
+        indices = np.unravel_index(np.nanargmax(rates), [axis.size for axis in axes.values()])
+        places = [axis.values[index] for axis, index in zip(axes.values(), indices, strict=True)]
     found = {}
-    for (name, axis), index in zip(axes.items(), indices, strict=True):
-        place = axis.values[index] if has_peak else np.nan
+    for (name, axis), place in zip(axes.items(), places, strict=True):
         found[name.replace("position", "preferred")] = Quantity(place, axis.attrs.get("units", ""))
     return found
 

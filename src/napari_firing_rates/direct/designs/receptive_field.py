@@ -76,17 +76,14 @@ class RateMap(Design):
         self._masks = {polarity: mask for polarity, mask in masks.items() if mask.any()}
         if not self._masks:
             raise InputError("stimulus never changes. Give the images that were shown.")
-        self._onsets = None if onsets is None else finite_times(onsets, "onsets")
-        if self._onsets is not None and (
-            len(self._onsets) != len(images) or np.any(np.diff(self._onsets) <= 0)
-        ):
-            raise InputError(
-                f"onsets must be {len(images)} rising times, one for each image of the stimulus."
-            )
+        self._onsets = None
+        if onsets is not None:
+            self._onsets = _checked_onsets(onsets, len(images))
         self._toroidal = bool(toroidal)
         self._delay = number("delay", delay)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A baseline, and a gain for each square and polarity."""
         masks = np.stack(list(self._masks.values()), axis=1)
         images, polarities, rows, columns = masks.shape
         shown = self._image_in_each_frame(images, acquisition)
@@ -100,6 +97,7 @@ class RateMap(Design):
         first, second = np.hstack([start + neighbours for start in first_gains])
 
         def describe(curve: FittedCurve) -> Quantities:
+            """The square with the highest rate."""
             if not np.isfinite(curve.rates).any():
                 return {"preferred_row": Quantity(np.nan), "preferred_column": Quantity(np.nan)}
             _, row, column = np.unravel_index(np.nanargmax(curve.rates), masks.shape[1:])
@@ -123,6 +121,7 @@ class RateMap(Design):
         )
 
     def _image_in_each_frame(self, images: int, acquisition: Acquisition) -> np.ndarray:
+        """The image that each frame answers, or NONE. The last stays for the usual time."""
         if self._onsets is None:
             check_length("stimulus", images, acquisition)
             return delayed(acquisition, self._delay)
@@ -131,16 +130,27 @@ class RateMap(Design):
         return showing(edges[:-1], edges[1:], acquisition, "stimulus images")
 
 
+def _checked_onsets(onsets: npt.ArrayLike, images: int) -> np.ndarray:
+    """A rising time for each image, or an error."""
+    times = finite_times(onsets, "onsets")
+    if len(times) != images or np.any(np.diff(times) <= 0):
+        raise InputError(
+            f"onsets must be {images} rising times, one for each image of the stimulus."
+        )
+    return times
+
+
 def _checked_images(stimulus: PathLike | npt.ArrayLike) -> np.ndarray:
     """The images in memory. Their size is checked first, in case the file is the movie."""
-    images = read_movie(stimulus) if isinstance(stimulus, str | os.PathLike) else stimulus
-    shape = np.shape(images)
+    if isinstance(stimulus, str | os.PathLike):
+        stimulus = read_movie(stimulus)
+    shape = np.shape(stimulus)
     if len(shape) != 3 or not 0 < np.prod(shape[1:]) <= MAX_SQUARES:
         raise InputError(
             f"stimulus has the shape {shape}. Give (image, row, column), with one value for "
             f"each square and at most {MAX_SQUARES} squares."
         )
-    array = np.asarray(images)
+    array = np.asarray(stimulus)
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
         raise InputError("stimulus has missing values or text. Fill them with the background.")
     return array

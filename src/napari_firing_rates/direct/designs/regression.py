@@ -56,6 +56,7 @@ class Covariates(Design):
         self._delay = number("delay", delay)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A baseline, and a gain for each signal."""
         signals = self._signals
         if signals.time is not None and len(signals.time) == len(acquisition.time):
             apart = np.abs(signals.time - acquisition.time).max()
@@ -70,6 +71,7 @@ class Covariates(Design):
         model, scales = _gain_per_signal(values, "signals", acquisition)
 
         def describe(curve: FittedCurve) -> Quantities:
+            """The weights, in the signals' own units."""
             return _with_intervals("weight", "covariate", np.diag(1 / scales), curve, "per unit")
 
         return replace(
@@ -128,12 +130,15 @@ class Coupling(Design):
             )
         self._source = np.where(np.isfinite(trace), trace, np.nan).astype(float)
         self._duration = number("duration", duration, above=0)
-        self._source_tau = None if tau is None else number("tau", tau, above=0)
+        self._source_tau = None
+        if tau is not None:
+            self._source_tau = number("tau", tau, above=0)
         self._source_amplitude = None
         if amplitude is not None:
             self._source_amplitude = number("amplitude", amplitude, above=0)
 
     def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A baseline, and a gain for the source's value at each lag."""
         check_length("source", len(self._source), acquisition)
         count = round(self._duration * acquisition.frame_rate)
         most = min(len(acquisition.time) // FRAMES_A_LAG, MAX_FILTER_LAGS)
@@ -146,6 +151,7 @@ class Coupling(Design):
         model, scales = _gain_per_signal(self._past(lags, acquisition), "source", acquisition)
 
         def describe(curve: FittedCurve) -> Quantities:
+            """The filter on the source's ΔF/F, and what it makes of one spike's transient."""
             assert curve.source is not None
             transient = curve.source.amplitude * curve.source.gamma ** np.arange(count)
             per_spike = np.tril(linalg.toeplitz(transient)) / scales
@@ -167,7 +173,7 @@ class Coupling(Design):
         earlier = samples_at(
             acquisition.time[:, None] - lags, acquisition.time, acquisition.frame_rate
         )
-        trial = np.cumsum(acquisition.trial_starts)
+        trial = acquisition.trial
         known = (earlier != NONE) & (trial[earlier] == trial[:, None])
         return np.where(known, self._source[earlier], np.nan)
 

@@ -18,7 +18,8 @@ Stimulus: TypeAlias = pd.DataFrame | pd.Series | npt.ArrayLike | Sequence[float 
 
 NONE = -1  # in place of an index: no frame, no presentation, or a blank
 TIE = 1e-6  # frames. A moment half way between two frames goes to the later, despite rounding.
-MAX_SECONDS = 1e12
+MAX_SECONDS = 1e12  # beyond any clock
+LONGEST_STEP = 1.5  # frames. A longer step between two frames is a gap, which belongs to neither.
 
 
 class Coded(NamedTuple):
@@ -54,10 +55,11 @@ def check_length(name: str, length: int, acquisition: Acquisition) -> None:
 def axis_attrs(stimulus: object, units: str | None = None) -> dict[str, str]:
     """The stimulus' own name and unit, if it carries them, as a coordinate's attributes."""
     attrs: Mapping[str, str] = getattr(stimulus, "attrs", {})
-    found = {
-        "long_name": attrs.get("name") or attrs.get("long_name"),
-        "units": units or attrs.get("units"),
-    }
+    found = {"long_name": attrs.get("long_name"), "units": attrs.get("units")}
+    if attrs.get("name"):
+        found["long_name"] = attrs["name"]
+    if units is not None:
+        found["units"] = units
     return {key: str(value) for key, value in found.items() if value}
 
 
@@ -77,7 +79,8 @@ def first_frames(moments: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The frame nearest to each moment; or where nothing was recorded, the next frame to come."""
     interval = 1 / acquisition.frame_rate
     to_next = np.append(np.diff(acquisition.time), interval)
-    frame_ends = acquisition.time + np.where(to_next < 1.5 * interval, to_next, interval) / 2
+    lengths = np.where(to_next < LONGEST_STEP * interval, to_next, interval)
+    frame_ends = acquisition.time + lengths / 2
     return np.searchsorted(frame_ends, moments + TIE * interval, side="right")
 
 
@@ -160,6 +163,7 @@ def coded(stimulus: Stimulus, name: str, acquisition: Acquisition, delay: float)
 
 
 def _coded_table(table: pd.DataFrame, name: str, acquisition: Acquisition, delay: float) -> Coded:
+    """`coded`, for a table with a row for each presentation."""
     if missing := {"onset", "duration", "value"} - set(table.columns):
         raise InputError(
             f"The table of {name} has no column {listed(sorted(missing))}. "

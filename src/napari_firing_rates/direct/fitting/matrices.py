@@ -5,6 +5,11 @@ from scipy import linalg, sparse
 
 from ..likelihoods.exact import kernel
 
+# Added to the diagonal of XᵀX: too little to matter where X has full rank, and enough to invert it
+# where a parameter acts on no frame.
+TINY_RIDGE = 1e-6
+SPARSE_BELOW = 4  # A row is sparse if fewer than one entry in this many is filled.
+
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """The inverse of a positive definite matrix."""
@@ -37,9 +42,11 @@ def _half_product(
         own_columns = columns[row_starts[t] : row_starts[t + 1]]
         own_values = values[row_starts[t] : row_starts[t + 1]]
         # If few entries of the banded row are filled, it pays to add them one by one.
-        is_sparse = row_starts[stop] - row_starts[t] < size // 4
+        is_sparse = row_starts[stop] - row_starts[t] < size // SPARSE_BELOW
         for u in range(t, stop):
-            weight = bands[t, u - t] * (0.5 if u == t else 1.0)
+            weight = bands[t, u - t]
+            if u == t:
+                weight /= 2
             for j in range(row_starts[u], row_starts[u + 1]):
                 if is_sparse:
                     target = product[columns[j]]

@@ -14,8 +14,12 @@ from .uncertainty import Z95, parameter_covariance, rate_intervals, row_variance
 
 FIRST_SMOOTHNESS = 3.0  # where the search for it starts
 LEAST_FIRST_RATE = 1e-3  # spikes per frame
+# Fits that only lead to the final one stop when a step promises less than this, in nats.
+ROUGH_TOLERANCE = 0.5
+ANCHOR_TOLERANCE = 0.05
 # The Markov likelihood counts the noise of each frame twice, so its scores vary less than it says.
 LEAST_MARKOV_DISPERSION = 0.8
+LINEAR_RIDGE = 1e-9  # just enough to invert the matrix, for a parameter that no frame informs
 
 
 class Fit(NamedTuple):
@@ -69,7 +73,9 @@ def fit_calcium(
     if method == "exact":
         exact = likelihoods.exact_likelihood(trace, calcium)
         return fit_likelihood(problem, exact, mean_count, smoothness, frame_rate, rough=markov)
-    likelihood = markov if method == "markov" else likelihoods.sequential_likelihood(trace, calcium)
+    likelihood = markov
+    if method == "sequential":
+        likelihood = likelihoods.sequential_likelihood(trace, calcium)
     return fit_likelihood(
         problem,
         likelihood,
@@ -100,11 +106,14 @@ def fit_likelihood(
     model = problem.model
     flat = problem.point(likelihood, np.log(max(mean_count, LEAST_FIRST_RATE)) * model.levels)
     informed = problem.informed(flat)
-    first_smoothness = FIRST_SMOOTHNESS if smoothness is None else smoothness
+    first_smoothness = smoothness
+    if first_smoothness is None:
+        first_smoothness = FIRST_SMOOTHNESS
     point = flat
     if rough is not None:
         prior = problem.prior(first_smoothness, JEFFREYS_COUNT, informed)
-        start, _ = maximise(problem, rough, problem.point(rough, flat.theta), prior, tolerance=0.5)
+        start = problem.point(rough, flat.theta)
+        start, _ = maximise(problem, rough, start, prior, ROUGH_TOLERANCE)
         point = problem.point(likelihood, start.theta)
     if smoothness is None:
         point, smoothness = choose_smoothness(
@@ -115,20 +124,20 @@ def fit_likelihood(
     # Half a spike more on each rate keeps them off zero, where the information would say nothing.
     # The error bars come from there, the estimate does not.
     jeffreys = problem.prior(smoothness, JEFFREYS_COUNT, informed)
-    anchor, _ = maximise(problem, likelihood, point, jeffreys, tolerance=0.05)
+    anchor, _ = maximise(problem, likelihood, point, jeffreys, ANCHOR_TOLERANCE)
     covariance = parameter_covariance(
         problem, anchor, jeffreys, frame_rate, least_dispersion=least_dispersion
     )
-    best, converged = maximise(
-        problem, likelihood, anchor, problem.prior(smoothness, TINY_COUNT, informed)
-    )
+    faint = problem.prior(smoothness, TINY_COUNT, informed)
+    best, converged = maximise(problem, likelihood, anchor, faint)
     rates = np.exp(model.readout @ best.theta)
     anchors = np.exp(model.readout @ anchor.theta)
     lower, upper = rate_intervals(rates, anchors, row_variances(model.readout, covariance))
+    by_a_neighbour = smoothness * np.abs(problem.roughness) @ informed > 0
     return Fit(
         theta=best.theta,
         covariance=covariance,
-        informed=informed | (smoothness * np.abs(problem.roughness) @ informed > 0),
+        informed=informed | by_a_neighbour,
         rates=rates,
         lower=lower,
         upper=upper,
@@ -170,7 +179,7 @@ def _fit_linear(model: RateModel, trace: np.ndarray, calcium: Calcium) -> Fit:
     weights[lasts] = 1 / (1 - calcium.gamma**2)  # Σ γ²ᵏ
     weighted = weights[:, None] * columns
     gram = weighted.T @ columns
-    gram_inverse = inverse(gram + 1e-9 * np.eye(len(gram)))
+    gram_inverse = inverse(gram + LINEAR_RIDGE * np.eye(len(gram)))
     theta = gram_inverse @ (weighted.T @ response)
     per_frame = model.matrix @ theta
 

@@ -9,21 +9,36 @@ from scipy import linalg, optimize
 
 from ..likelihoods.calcium import Likelihood, Posterior
 from ..model import RateModel
-from .matrices import gram, inverse, sandwich
+from .matrices import TINY_RIDGE, gram, inverse, sandwich
 
+# The prior.
 RIDGE = 0.01  # a prior of SD 10 on every gain, which keeps those of silent cells finite
-TINY_COUNT = 1e-3  # spikes added to each level, which does the same for rates of zero
+LEVEL_RIDGE = 1e-9  # just enough to invert the matrix, for a level that no frame informs
+TINY_COUNT = 1e-3  # spikes added to each level, which keeps the log of a rate of zero finite
 JEFFREYS_COUNT = 0.5  # spikes added to each level by Jeffreys' prior for a Poisson rate
+
 NO_INFORMATION = 1e-6  # as a share of what seen spikes would give: rounding, and dropped paths
 LOG_RATE_RANGE = (-30, 8)  # of spikes per frame: far beyond any neuron, and short of overflow
+ROUNDING = 1e-9  # An eigenvalue or a step under this is zero.
 
+# Newton's method.
 MAX_NEWTON_STEPS = 60
-MAX_STEP = 3.0  # in any parameter; and twice that in any frame's log rate
+MAX_STEP = 3.0  # in any parameter
+MAX_LOG_RATE_STEP = 2 * MAX_STEP  # in any frame, on which several parameters may act
 STEP_LENGTHS = 0.4 ** np.arange(8)  # tried in turn, until one gains
+FINAL_TOLERANCE = 1e-3  # nats
 WITHIN_ERROR_BARS = 0.5  # nats: what moving one standard error costs
 
+# The share of seen spikes' information that is mixed into a curvature of the wrong sign.
+FIRST_SHARE = 0.02
+SHARE_GROWTH = 3
+HOPELESS_SHARE = 1e12
+
+# The search for the smoothness.
 SMOOTHNESS_RANGE = (1e-2, 1e6)
 MAX_SMOOTHNESS_ROUNDS = 8
+MAX_SMOOTHNESS_FACTOR = 10  # in one round, since Laplace's approximation is local
+ROUND_TOLERANCE = 0.2  # nats, for the fit in each round
 SETTLED_SMOOTHNESS = 0.3  # a change in its log that no longer shows in the rates
 
 
@@ -69,12 +84,12 @@ class Problem:
     def roughness_spectrum(self) -> np.ndarray:
         """The eigenvalues of `roughness` that are not zero."""
         spectrum = linalg.eigvalsh(self.roughness)
-        return spectrum[spectrum > 1e-9]
+        return spectrum[spectrum > ROUNDING]
 
     @cached_property
     def gram_inverse(self) -> np.ndarray:
         """(XᵀX)⁻¹, with a ridge too small to matter where X has full rank."""
-        return inverse(gram(self.model.matrix) + 1e-6 * np.eye(self.model.size))
+        return inverse(gram(self.model.matrix) + TINY_RIDGE * np.eye(self.model.size))
 
     def explained(self, values: np.ndarray) -> np.ndarray:
         """The part of a per-frame series that the design explains, less what chance would."""
@@ -83,7 +98,9 @@ class Problem:
         centred = np.nan_to_num(values - mean)
         fit = matrix @ (self.gram_inverse @ (matrix.T @ centred))
         by_chance = self.model.size * np.mean((centred - fit) ** 2)
-        return mean + fit * max(0.0, 1 - by_chance / max(fit @ fit, 1e-300))
+        if fit @ fit <= by_chance:
+            return np.full(len(values), mean)
+        return mean + fit * (1 - by_chance / (fit @ fit))
 
     def informed(self, point: Point) -> np.ndarray:
         """Which parameters act on a frame that says anything about its rate.
@@ -93,7 +110,7 @@ class Problem:
         """
         information = point.rates - point.posterior.covariance[:, 0]
         informative = np.abs(information) > NO_INFORMATION * point.rates
-        return abs(self.model.matrix).T @ informative > 0
+        return self.model.acts_on(informative)
 
     def prior(self, smoothness: float, count: float, informed: np.ndarray) -> Prior:
         """``count`` spikes are added to each informed level, or shared among those smoothed."""
@@ -102,8 +119,7 @@ class Problem:
         seen = model.levels & informed
         smoothed = seen & (np.diag(precision) > 0)
         counts = count * np.where(smoothed, 1 / max(smoothed.sum(), 1), seen)
-        # A level that no frame informs gets just enough of a ridge to keep the matrix invertible.
-        precision[np.diag_indices_from(precision)] += np.where(model.levels, 1e-9, RIDGE)
+        precision[np.diag_indices_from(precision)] += np.where(model.levels, LEVEL_RIDGE, RIDGE)
         return Prior(counts, precision)
 
     def point(self, likelihood: Likelihood, theta: np.ndarray) -> Point:
@@ -137,22 +153,26 @@ def safe_curvature(problem: Problem, point: Point, prior: Prior) -> Curvature:
     mixed in.
     """
     information = problem.information(point)
-    share = 0.02
+    share = FIRST_SHARE
     while True:
         total = (information + prior.precision).T  # symmetric, and LAPACK's order needs no copy
         try:
             factor = linalg.cholesky(total, lower=True, overwrite_a=True, check_finite=False)
             return Curvature(information, factor)
         except linalg.LinAlgError:
-            if not share < 1e12:
+            if share >= HOPELESS_SHARE:
                 raise
             if_seen = sandwich(problem.model.matrix, point.rates[:, None])
             information = information + share * if_seen
-            share *= 3
+            share *= SHARE_GROWTH
 
 
 def maximise(
-    problem: Problem, likelihood: Likelihood, point: Point, prior: Prior, tolerance: float = 1e-3
+    problem: Problem,
+    likelihood: Likelihood,
+    point: Point,
+    prior: Prior,
+    tolerance: float = FINAL_TOLERANCE,
 ) -> tuple[Point, bool]:
     """Newton's method with a limited step. Returns the best point, and whether it converged.
 
@@ -160,6 +180,7 @@ def maximise(
     """
 
     def height(point: Point) -> float:
+        """The log posterior."""
         return point.posterior.log_likelihood + prior.log_density(point.theta)
 
     for _ in range(MAX_NEWTON_STEPS):
@@ -187,8 +208,8 @@ def _limited(step: np.ndarray, gradient: np.ndarray, model: RateModel) -> np.nda
     clipped = step.clip(-MAX_STEP, MAX_STEP)
     if gradient @ clipped > 0:
         step = clipped
-    largest_change = np.abs(model.matrix @ step).max(initial=1e-9)
-    return step * min(1, 2 * MAX_STEP / largest_change)
+    largest_change = np.abs(model.matrix @ step).max(initial=ROUNDING)
+    return step * min(1, MAX_LOG_RATE_STEP / largest_change)
 
 
 def choose_smoothness(
@@ -197,7 +218,7 @@ def choose_smoothness(
     """The smoothness under which the trace is likeliest, by Laplace's approximation."""
     for _ in range(MAX_SMOOTHNESS_ROUNDS):
         prior = problem.prior(smoothness, JEFFREYS_COUNT, informed)
-        point, _ = maximise(problem, likelihood, point, prior, tolerance=0.2)
+        point, _ = maximise(problem, likelihood, point, prior, ROUND_TOLERANCE)
         previous = smoothness
         smoothness = _best_smoothness(problem, point, smoothness, informed)
         if abs(np.log(smoothness / previous)) < SETTLED_SMOOTHNESS:
@@ -211,14 +232,17 @@ def _best_smoothness(problem: Problem, point: Point, current: float, informed: n
     With H the information, P the prior's precision and b the linear term of their sum,
     −2·log evidence = log|H + P| − log|P| − bᵀ(H + P)⁻¹b, up to a constant.
     """
-    # The approximation is local, so one round moves at most tenfold.
-    low, high = np.clip([current / 10, current * 10], *SMOOTHNESS_RANGE)
+    reach = [current / MAX_SMOOTHNESS_FACTOR, current * MAX_SMOOTHNESS_FACTOR]
+    low, high = np.clip(reach, *SMOOTHNESS_RANGE)
     weakest = problem.prior(low, JEFFREYS_COUNT, informed)
     information = safe_curvature(problem, point, weakest).information
     linear_term = information @ point.theta + problem.gradient(point)
-    ridge = 0 if problem.model.levels.all() else RIDGE
+    ridge = RIDGE
+    if problem.model.levels.all():
+        ridge = 0.0
 
     def cost(log_smoothness: float) -> float:
+        """−2·log evidence."""
         smoothness = np.exp(log_smoothness)
         prior = problem.prior(smoothness, JEFFREYS_COUNT, informed)
         factor = linalg.cholesky(information + prior.precision, lower=True, check_finite=False)
@@ -229,5 +253,6 @@ def _best_smoothness(problem: Problem, point: Point, current: float, informed: n
         log_det_prior = np.log(smoothness * problem.roughness_spectrum + ridge).sum()
         return log_det_posterior - log_det_prior - whitened @ whitened
 
-    best = optimize.minimize_scalar(cost, bounds=np.log([low, high]), options={"xatol": 0.15})
+    precision = {"xatol": SETTLED_SMOOTHNESS / 2}
+    best = optimize.minimize_scalar(cost, bounds=np.log([low, high]), options=precision)
     return float(np.exp(best.x))

@@ -4,10 +4,14 @@ import numpy as np
 from scipy import signal, sparse, stats
 
 from ..model import RateModel
-from .matrices import gram, inverse
+from .matrices import TINY_RIDGE, gram, inverse
 
 SHUFFLES = 200
 MIN_TESTED_FRAMES = 20
+# Shuffles that explain nothing, or all alike, differ only by rounding and leave nothing to test.
+LEAST_EXPLAINED = 1e-20
+LEAST_SPREAD = 1e-9  # as a share of what they explain
+
 # Each cut breaks a slow change, and so makes chance look smaller than it is. With 20 segments, 9%
 # of real cells seemed tuned to random blocks of 8 s, at p < 0.05; with 4 segments, 6%.
 # With shifted labels, 4 segments give 5.1% and 2 give 4.3%, and both find the same tuned cells.
@@ -27,6 +31,7 @@ class TuningTest:
     """
 
     def __init__(self, model: RateModel) -> None:
+        """Prepare what all cells share: the least-squares metric, and the shuffles."""
         self.frames = np.flatnonzero(model.tested)
         self.matrix = model.matrix[self.frames]
         normal_matrix = gram(self.matrix)
@@ -34,8 +39,10 @@ class TuningTest:
             roughness = (model.differences.T @ model.differences).toarray()
             weight = np.median(np.diag(normal_matrix)) / np.median(np.diag(roughness)).clip(1)
             normal_matrix += weight * roughness
-        self.metric = inverse(normal_matrix + 1e-6 * np.eye(model.size))
-        segments = SEGMENTS_IF_PERIODIC if _is_periodic(self.matrix) else SEGMENTS
+        self.metric = inverse(normal_matrix + TINY_RIDGE * np.eye(model.size))
+        segments = SEGMENTS
+        if _is_periodic(self.matrix):
+            segments = SEGMENTS_IF_PERIODIC
         self.orders = _shuffled_orders(len(self.frames), segments)
 
     def p_value(self, activity: np.ndarray) -> float:
@@ -48,7 +55,7 @@ class TuningTest:
         observed, *shuffled = np.sum(sums * (self.metric @ sums), axis=0)  # squares explained
         mean = np.mean(shuffled)
         spread = np.std(shuffled)
-        if spread <= 1e-9 * mean or mean < 1e-20:
+        if spread <= LEAST_SPREAD * mean or mean < LEAST_EXPLAINED:
             return 1.0
         skew = max(stats.skew(shuffled), 2 * spread / mean)  # at least that of a χ²
         from_curve = stats.pearson3.sf(observed, skew, mean, spread)
@@ -73,7 +80,7 @@ def _shuffled_orders(frames: int, segment_count: int) -> np.ndarray:
     segments = np.array_split(in_order, min(segment_count, max(frames, 1)))
     orders = [in_order]
     for _ in range(SHUFFLES):
-        cuts = rng.integers(len(segments[0]) or 1, size=len(segments))
+        cuts = rng.integers(max(len(segments[0]), 1), size=len(segments))
         parts = []
         for i in rng.permutation(len(segments)):
             parts += [segments[i][cuts[i] :], segments[i][: cuts[i]]]

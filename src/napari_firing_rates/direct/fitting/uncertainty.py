@@ -1,4 +1,4 @@
-"""Error bars."""
+"""Error bars on the parameters, and limits on the rates."""
 
 import numpy as np
 from scipy import sparse
@@ -7,7 +7,13 @@ from .matrices import inverse, sandwich
 from .newton import Point, Prior, Problem, safe_curvature
 
 Z95 = 1.959964  # 95% of a Gaussian lies within this many SDs
+
+# The dispersion.
 MEMORY = 1.0  # s over which bursts and slow changes make the frames' scores vary together
+MIN_MEMORY_FRAMES = 2
+MIN_MEMORIES = 10  # in the trace. A shorter trace gets a shorter memory.
+LEAST_SHARE_NOT_FITTED = 0.1  # of the frames, for a design with nearly as many parameters
+LEAST_PARAMETERS = 1e-9  # effective ones, which are divided by
 
 # Real transients do not add up linearly, which bends a curve's shape however long the recording.
 # These margins cover that on recorded spikes. Each is a share of the rate plus the mean rate.
@@ -26,14 +32,15 @@ def parameter_covariance(
     information = safe_curvature(problem, point, prior).information
     covariance = inverse(information + prior.precision)
     scores = point.posterior.mean - point.rates
-    reach = min(max(round(MEMORY * frame_rate), 2), len(scores) // 10)
+    reach = max(round(MEMORY * frame_rate), MIN_MEMORY_FRAMES)
+    reach = min(reach, len(scores) // MIN_MEMORIES)
     following = np.lib.stride_tricks.sliding_window_view(np.pad(scores, (0, reach)), reach + 1)
-    taper = np.minimum(1, 2 - 2 * np.arange(reach + 1) / (reach + 1))
+    taper = np.minimum(1, 2 - 2 * np.arange(reach + 1) / (reach + 1))  # flat, then falling to 0
     score_covariance = sandwich(problem.model.matrix, scores[:, None] * following * taper)
     effective_parameters = np.sum(covariance * information)
-    share_not_fitted = max(1 - effective_parameters / len(scores), 0.1)
+    share_not_fitted = max(1 - effective_parameters / len(scores), LEAST_SHARE_NOT_FITTED)
     observed = np.sum(covariance * score_covariance)
-    dispersion = observed / max(effective_parameters, 1e-9) / share_not_fitted
+    dispersion = observed / max(effective_parameters, LEAST_PARAMETERS) / share_not_fitted
     return max(dispersion, least_dispersion) * covariance
 
 

@@ -18,7 +18,10 @@ from scipy import special
 
 from . import exact
 
-MAX_LAGS = 48  # frames over which the counts' covariance is followed; otherwise two decay times
+# How far the counts' covariance is followed.
+DECAY_TIMES_FOLLOWED = 2
+MAX_LAGS = 48  # frames
+
 # The grid of the exact likelihood. The tests compare it with enumeration on no grid at all.
 STEPS_PER_NOISE = 6
 STEPS_PER_SPIKE = (6, 24)
@@ -131,13 +134,16 @@ def exact_likelihood(
 
     This is Ganmor et al. 2016, eq. 1, without their stand-in of F_{t−1} for the calcium.
     """
-    steps = steps or calcium.steps()
+    if steps == 0:
+        steps = calcium.steps()
     if lags is None:
-        lags = min(math.ceil(2 / (1 - calcium.gamma)), MAX_LAGS, len(trace) - 1)
+        followed = math.ceil(DECAY_TIMES_FOLLOWED / (1 - calcium.gamma))
+        lags = min(followed, MAX_LAGS, len(trace) - 1)
     grids = calcium.grids(trace, steps)
     per_step_to_per_dff = np.isfinite(trace).sum() * np.log(steps / calcium.amplitude)
 
     def likelihood(log_rates: np.ndarray) -> Posterior:
+        """One pass forwards and one backwards over each trial."""
         total = per_step_to_per_dff
         # A frame that says nothing of its spikes keeps the Poisson mean and variance.
         mean = np.exp(log_rates)
@@ -145,7 +151,7 @@ def exact_likelihood(
         covariance[:, 0] = mean
         for trial, grid in grids:
             own_log_rates = _after_first_frame(log_rates[trial])
-            filtered = exact.forward(grid, own_log_rates, True)
+            filtered = exact.forward(grid, own_log_rates, keep=True)
             own_mean, own_covariance = exact.backward(grid, own_log_rates, filtered, lags)
             mean[trial][1:] = own_mean[1:]
             covariance[trial][1:] = own_covariance[1:]
@@ -160,7 +166,7 @@ def exact_terms(trace: np.ndarray, calcium: Calcium, rates: np.ndarray, steps: i
     log_rates = np.log(rates)
     per_step = np.zeros(len(trace))
     for trial, grid in calcium.grids(trace, steps):
-        filtered = exact.forward(grid, _after_first_frame(log_rates[trial]), False)
+        filtered = exact.forward(grid, _after_first_frame(log_rates[trial]), keep=False)
         per_step[trial] = filtered.log_densities
     return per_step + np.isfinite(trace) * np.log(steps / calcium.amplitude)
 
@@ -186,6 +192,7 @@ def markov_likelihood(trace: np.ndarray, calcium: Calcium) -> Likelihood:
     constant = -np.isfinite(increments).sum() * np.log(gaussian_factor)
 
     def likelihood(log_rates: np.ndarray) -> Posterior:
+        """Each frame is summed over its own counts."""
         log_sums, mean, variance = _sum_over_counts(increments, noise, log_rates)
         return Posterior(log_sums.sum() + constant, mean, variance[:, None])
 
@@ -252,8 +259,11 @@ def poisson_likelihood(counts: np.ndarray) -> Likelihood:
     known = np.isfinite(counts)
 
     def likelihood(log_rates: np.ndarray) -> Posterior:
+        """A count that is seen has no variance, and one that is missing has Poisson's."""
         rates = np.exp(log_rates)
         total = np.sum(counts * log_rates - rates, where=known)
-        return Posterior(total, np.where(known, counts, rates), np.where(known, 0, rates)[:, None])
+        mean = np.where(known, counts, rates)
+        variance = np.where(known, 0, rates)
+        return Posterior(total, mean, variance[:, None])
 
     return likelihood

@@ -23,6 +23,16 @@ import numpy as np
 NEGLIGIBLE_NATS = 23.0  # Paths this much less likely than the best, 10⁻¹⁰ as likely, are dropped.
 NEGLIGIBLE_SHARE = 1e-10  # The same, for a path's share of the posterior.
 
+# These keep products of probabilities within the range of floats, and off the slow denormal ones.
+LEAST_EMISSION = 1e-100
+LEAST_PRIOR = 1e-150
+LARGEST_RATIO = 1e100
+
+# The sizes that arrays start with. They grow when a trace needs more.
+STATES_A_FRAME = 64
+WORK_SIZE = 8192
+JOINT_SIZE = 1024
+
 kernel = numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
@@ -56,6 +66,7 @@ class Filtered(NamedTuple):
 
 @kernel
 def _window_at(windows: np.ndarray, t: int) -> Window:
+    """The window that the forward pass stored for a frame."""
     lowest, width, fewest, most = windows[t]
     return Window(lowest, width, fewest, most)
 
@@ -116,12 +127,16 @@ def _emission(grid: Grid, t: int, start: int, out: np.ndarray) -> float:
     precision = 1 / grid.noise[t] ** 2
     peak = min(max(round(signal), 0), len(out) - 1)
     shrink = math.exp(-precision)
-    for step in (1, -1):  # a Gaussian's successive ratios form a geometric series
+    # A Gaussian's successive ratios form a geometric series.
+    for step, stop in ((1, len(out)), (-1, -1)):
         value = 1.0
         ratio = math.exp(min(precision * (step * (signal - peak) - 0.5), 0.0))
-        for i in range(peak, len(out) if step > 0 else -1, step):
+        for i in range(peak, stop, step):
             out[i] = value
-            value = value * ratio if value > 1e-100 else 0.0  # denormal numbers are slow
+            if value > LEAST_EMISSION:
+                value *= ratio
+            else:
+                value = 0.0
             ratio *= shrink
     return 0.5 * (math.log(precision / (2 * math.pi)) - precision * (signal - peak) ** 2)
 
@@ -157,7 +172,7 @@ def _weights(
         row = weights[n - window.fewest]
         for b in range(window.width):
             row[b] = (prior - upper_share) * below[b] + upper_share * above[b]
-        prior = max(prior * rate / (n + 1), 1e-150)
+        prior = max(prior * rate / (n + 1), LEAST_PRIOR)
     return weights, log_scale
 
 
@@ -167,11 +182,13 @@ def forward(grid: Grid, log_rates: np.ndarray, keep: bool) -> Filtered:
     frames = len(log_rates)
     log_densities = np.empty(frames)
     windows = np.empty((frames, 4), np.int64)
-    states = np.empty(64 * frames if keep else 0)
+    states = np.empty(0)
+    if keep:
+        states = np.empty(STATES_A_FRAME * frames)
     stored = 0
-    work = np.empty(8192)
-    joint = np.empty(1024)  # p(c, F_t | earlier frames)
-    spare = np.empty(1024)
+    work = np.empty(WORK_SIZE)
+    joint = np.empty(JOINT_SIZE)  # p(c, F_t | earlier frames)
+    spare = np.empty(JOINT_SIZE)
 
     state = grid.initial.copy()
     lowest = 0
@@ -203,7 +220,8 @@ def forward(grid: Grid, log_rates: np.ndarray, keep: bool) -> Filtered:
         peak = 0
         for c in range(size):
             total += joint[c]
-            peak = c if joint[c] > joint[peak] else peak
+            if joint[c] > joint[peak]:
+                peak = c
         log_densities[t] = log_scale + math.log(total)
 
         # Drop the tails.
@@ -231,6 +249,21 @@ def forward(grid: Grid, log_rates: np.ndarray, keep: bool) -> Filtered:
 
 
 @kernel
+def _undo_decay(
+    gamma: float, origin: int, following: Window, later: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill in p(later frames | c), from that of the two states between which each c decays."""
+    for c in range(len(out)):
+        decayed = gamma * (origin + c)
+        b = int(decayed) - following.lowest
+        share = decayed - int(decayed)
+        if 0 <= b < following.width - 1:
+            out[c] = (1 - share) * later[b] + share * later[b + 1]
+        else:
+            out[c] = 0.0
+
+
+@kernel
 def backward(
     grid: Grid, log_rates: np.ndarray, filtered: Filtered, lags: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -253,7 +286,7 @@ def backward(
     tilted_next = np.zeros((widest, lags + 1))
     tilted_ahead = np.zeros((widest, lags + 1))
     ready = np.empty(widest, np.bool_)  # which rows of tilted_ahead are filled in
-    work = np.empty(8192)
+    work = np.empty(WORK_SIZE)
     unread = len(filtered.states)
 
     for t in range(frames - 1, -1, -1):
@@ -267,13 +300,8 @@ def backward(
         size = _states_after_spikes(grid.spike, window)
         weights, _ = _weights(grid, t, log_rates[t], window, work)
 
-        # Undo the decay.
-        for c in range(0 if is_last else size):
-            decayed = grid.gamma * (origin + c)
-            b = int(decayed) - following.lowest
-            share = decayed - int(decayed)
-            inside = 0 <= b < following.width - 1
-            ahead[c] = (1 - share) * later[b] + share * later[b + 1] if inside else 0.0
+        if not is_last:
+            _undo_decay(grid.gamma, origin, following, later, ahead[:size])
 
         # Sum over the frame's spikes.
         later[:width] = 0.0
@@ -302,7 +330,9 @@ def backward(
             tilted, tilted_next = tilted_next, tilted
             tilted[:width] = 0.0
             ready[:size] = False
-            for extra in range(0 if is_last else len(weights)):
+            for extra in range(len(weights)):
+                if is_last:
+                    break
                 for b in range(width):
                     c = b + extra * grid.spike
                     weight = weights[extra, b] / total
@@ -327,5 +357,5 @@ def backward(
                 tilted[b, 0] = (later_times_n[b] - mean[t] * later[b]) / total
 
         for b in range(width):
-            later[b] = min(later[b] / total, 1e100)  # for a state that the past rules out
+            later[b] = min(later[b] / total, LARGEST_RATIO)  # for a state that the past rules out
     return mean, covariance

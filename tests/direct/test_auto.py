@@ -154,7 +154,7 @@ def test_q_values_are_those_of_benjamini_and_hochberg():
 
 
 @pytest.mark.filterwarnings("ignore::napari_firing_rates.errors.InputWarning")
-@pytest.mark.parametrize("name", ["DS14/05", "DS07/02", "DS01/02"])
+@pytest.mark.parametrize("name", ["DS14/05", "DS07/02", "DS01/02", "DS11/17"])
 def test_real_cells_that_mimic_the_model_are_not_marked_as_determined(data, name):
     (neuron,) = read_ground_truth(data / "ground-truth" / f"{name}.npz")
     dff, frame_rate, spikes = max(neuron.recordings, key=lambda r: len(r.dff)).averaged(30)

@@ -43,6 +43,9 @@ MIN_CREDIBLE_AMPLITUDE = 0.08  # ΔF/F
 MIN_CREDIBLE_SPIKES = 30
 MAX_CREDIBLE_TAU = 2.0  # s, or as a multiple of the indicator's if that is longer
 BEYOND_DOUBT = 40.0  # nats
+# The noise itself can pass for many small spikes that hardly last. The fastest indicator in the
+# table takes nearly three times this long.
+MIN_CREDIBLE_TAU = 0.1  # s, unless a shorter one is given
 
 # The factors by which rates may be off, either way, against recorded spikes.
 SCALE_ERROR_IF_FITTED = 2.4
@@ -202,8 +205,10 @@ def _roughly_described(values: np.ndarray, acquisition: Acquisition, given: Give
 
 def _credibility(trace: Trace, p: Parameters, pinned_by: float, expected_tau: float) -> Basis:
     """How far to trust a fit that the trace bears out."""
-    too_slow = np.exp(p.log_tau) > MAX_CREDIBLE_TAU * max(expected_tau, 1.0)
-    if too_slow or trace.counts(p).sum() < MIN_CREDIBLE_SPIKES:
+    tau = np.exp(p.log_tau)
+    too_slow = tau > MAX_CREDIBLE_TAU * max(expected_tau, 1.0)
+    too_fast = tau < MIN_CREDIBLE_TAU < expected_tau
+    if too_slow or too_fast or trace.counts(p).sum() < MIN_CREDIBLE_SPIKES:
         return Basis.DOUBTFUL
     if pinned_by > BEYOND_DOUBT:
         return Basis.DETERMINED

@@ -12,7 +12,7 @@ from ...core.clock import in_seconds
 from ...core.errors import InputError
 from ...core.feedback import warn
 from ..model import Acquisition
-from .stimulus import NONE, check_length, delayed
+from .stimulus import NONE, TIE, check_length, delayed
 
 Signals: TypeAlias = (
     xr.DataArray | pd.DataFrame | pd.Series | Mapping[str, npt.ArrayLike] | npt.ArrayLike
@@ -114,7 +114,8 @@ def _interpolated(values: np.ndarray, time: np.ndarray, moments: np.ndarray) -> 
     after = np.searchsorted(time, moments).clip(1, len(time) - 1)
     since = moments - time[after - 1]
     until = time[after] - moments
-    longest = max(MAX_BRIDGED, MAX_BRIDGED_SAMPLES * interval)
+    rounding = TIE * interval
+    longest = max(MAX_BRIDGED, MAX_BRIDGED_SAMPLES * interval) + rounding
     bridged = (since >= 0) & (until >= 0) & (since + until <= longest)
-    at_a_sample = np.minimum(np.abs(since), np.abs(until)) <= interval / 2
+    at_a_sample = np.minimum(np.abs(since), np.abs(until)) <= interval / 2 + rounding
     return np.where(bridged | at_a_sample, np.interp(moments, time, values[known]), np.nan)

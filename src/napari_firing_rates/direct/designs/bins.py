@@ -7,7 +7,8 @@ import numpy as np
 
 from ..model import grid_neighbours
 
-ON_AN_EDGE = 1e-9  # bins. A place on an edge goes to the bin above, despite rounding.
+# A place on an edge goes to the bin above, although it was interpolated between rounded times.
+ON_AN_EDGE = 1e-4  # bins
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,10 @@ class Bins:
 
     def bins_of(self, path: np.ndarray) -> np.ndarray:
         """The bin that each point lies in."""
+        path = path + ON_AN_EDGE * self.bin_size
         if self.loop_length is not None:
             path = path % self.loop_length
-        along_axes = np.floor((path - self.origin) / self.bin_size + ON_AN_EDGE).astype(int)
+        along_axes = np.floor((path - self.origin) / self.bin_size).astype(int)
         return np.ravel_multi_index(tuple(along_axes.T[::-1]), self.shape, mode="clip")
 
     def neighbours(self) -> np.ndarray:

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from ...core.clock import samples_at
 from ...core.errors import InputError, number
 from ...core.units import Seconds
 from ..model import (
@@ -21,7 +20,17 @@ from ..model import (
     differences,
     one_hot,
 )
-from .stimulus import NONE, TIE, Stimulus, axis_attrs, coded, event_coords, finite_times, showing
+from .stimulus import (
+    NONE,
+    TIE,
+    Stimulus,
+    axis_attrs,
+    coded,
+    event_coords,
+    finite_times,
+    nearest_frames,
+    showing,
+)
 
 MAX_GROUPS = 5000  # The fit inverts a matrix with this many rows and columns.
 MIN_FRAMES_A_LABEL = 3  # on average; labels that change faster are a continuous signal
@@ -127,7 +136,7 @@ class Trials(Design):
             )
         # Lags count from the frame nearest to the onset, if one was recorded then.
         onsets = self._onsets + self._delay
-        nearest = samples_at(onsets, time, frame_rate)
+        nearest = nearest_frames(onsets, acquisition)
         onsets = np.where(nearest == NONE, onsets, time[nearest])
         trial = showing(onsets, onsets + lags / frame_rate, acquisition, "trials")
         lag = np.floor((time - onsets[trial]) * frame_rate + 0.5 - TIE).astype(int)

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from scipy import sparse, special
 
-from ...core.clock import samples_at
 from ...core.errors import InputError, choice, count, number
 from ...core.feedback import warn_unused
 from ...core.units import Count, Seconds, Unit
@@ -24,7 +23,7 @@ from ..model import (
 from .behaviour import Sampled, Signals, at_frames, sampled
 from .bins import ON_AN_EDGE, Bins
 from .conditions import MAX_GROUPS
-from .stimulus import NONE, axis_attrs
+from .stimulus import NONE, axis_attrs, nearest_frames
 
 Length = Annotated[float, Unit("position's units")]
 Speed = Annotated[float, Unit("position's units/s")]
@@ -37,6 +36,7 @@ SPEED_WINDOW = 0.25  # s on either side, over which a tracker's jitter averages 
 # track and open field that the benchmarks use, it gives 5.2 and 3.3 cm/s.
 RESTING_SHARE = 0.2
 FAST_RUN = 95  # percentile of the speeds
+SAME_SPEED = 1e-4  # A speed this share under the threshold reaches it, but for rounded times.
 
 
 class PlaceField(Design):
@@ -130,7 +130,7 @@ class PlaceField(Design):
             min_speed = RESTING_SHARE * float(np.percentile(np.nan_to_num(speed[known]), FAST_RUN))
         else:
             min_speed = self._min_speed
-        resting = known & (np.nan_to_num(speed) < min_speed)
+        resting = known & (np.nan_to_num(speed) < (1 - SAME_SPEED) * min_speed)
         moving = known & ~resting
 
         grid = self._grid(path[known])
@@ -234,7 +234,7 @@ def _speed(path: np.ndarray, acquisition: Acquisition) -> np.ndarray:
 
     def frames_at(offset: float) -> np.ndarray:
         """The frame so much later; or the frame itself, if that one is of no use."""
-        other = samples_at(time + offset, time, acquisition.frame_rate)
+        other = nearest_frames(time + offset, acquisition)
         usable = (other != NONE) & known[other] & (trial[other] == trial)
         return np.where(usable, other, np.arange(len(time)))
 

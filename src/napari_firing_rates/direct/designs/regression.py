@@ -8,14 +8,13 @@ import numpy.typing as npt
 import xarray as xr
 from scipy import linalg, sparse
 
-from ...core.clock import samples_at
 from ...core.errors import InputError, number
 from ...core.feedback import warn
 from ...core.units import Seconds, Unit
 from ..fitting.uncertainty import Z95
 from ..model import Acquisition, Design, FittedCurve, Quantities, Quantity, RateModel, SourceCell
 from .behaviour import Signals, at_frames, sampled
-from .stimulus import NONE, check_length
+from .stimulus import NONE, check_length, nearest_frames
 
 MIN_KNOWN_FRAMES = 10
 MAX_FILTER_LAGS = 500
@@ -170,9 +169,7 @@ class Coupling(Design):
 
     def _past(self, lags: np.ndarray, acquisition: Acquisition) -> np.ndarray:
         """(frame, lag): the source that long before; NaN if that was not in the same trial."""
-        earlier = samples_at(
-            acquisition.time[:, None] - lags, acquisition.time, acquisition.frame_rate
-        )
+        earlier = nearest_frames(acquisition.time[:, None] - lags, acquisition)
         trial = acquisition.trial
         known = (earlier != NONE) & (trial[earlier] == trial[:, None])
         return np.where(known, self._source[earlier], np.nan)

@@ -17,7 +17,9 @@ Stimulus: TypeAlias = pd.DataFrame | pd.Series | npt.ArrayLike | Sequence[float 
 """A value for each frame, or a table with the columns ``onset``, ``duration`` and ``value``."""
 
 NONE = -1  # in place of an index: no frame, no presentation, or a blank
-TIE = 1e-6  # frames. A moment half way between two frames goes to the later, despite rounding.
+# A moment half way between two frames goes to the later, despite rounding. A clock that counts from
+# 1970 rounds to 2·10⁻⁷ s, which this covers up to 1 kHz.
+TIE = 1e-3  # frames
 MAX_SECONDS = 1e12  # beyond any clock
 LONGEST_STEP = 1.5  # frames. A longer step between two frames is a gap, which belongs to neither.
 
@@ -75,6 +77,12 @@ def event_coords(
     }
 
 
+def nearest_frames(moments: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    """The frame nearest to each moment; or where nothing was recorded, NONE."""
+    frame_rate = acquisition.frame_rate
+    return samples_at(moments + TIE / frame_rate, acquisition.time, frame_rate)
+
+
 def first_frames(moments: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The frame nearest to each moment; or where nothing was recorded, the next frame to come."""
     interval = 1 / acquisition.frame_rate
@@ -93,7 +101,7 @@ def showing(
     """
     starts = first_frames(onsets, acquisition)
     stops = first_frames(ends, acquisition)
-    nearest = samples_at(onsets, acquisition.time, acquisition.frame_rate)
+    nearest = nearest_frames(onsets, acquisition)
     stops = np.where(nearest == starts, np.maximum(stops, starts + 1), stops)
     recorded = stops > starts
     _report_unrecorded(recorded, starts, acquisition, name)
@@ -136,7 +144,7 @@ def delayed(acquisition: Acquisition, delay: float) -> np.ndarray:
     """For each frame, the frame whose stimulus it answers; NONE if nothing was recorded then."""
     whole_frames = np.floor(delay * acquisition.frame_rate + 0.5)
     moments = acquisition.time - whole_frames / acquisition.frame_rate
-    return samples_at(moments, acquisition.time, acquisition.frame_rate)
+    return nearest_frames(moments, acquisition)
 
 
 def coded(stimulus: Stimulus, name: str, acquisition: Acquisition, delay: float) -> Coded:

@@ -1,6 +1,6 @@
 """Tuning on real cells: ``tuning.py MODEL.npz [PART ...]``.
 
-The parts are curves, beyond, designs, figure_5, shifted and places.
+The parts are curves, beyond, designs, figure_5, shifted, trials and places.
 The model must have been trained without some neurons of the ground truth. Only those are scored.
 """
 
@@ -257,6 +257,25 @@ def shifted():
         print(f"{regime}: of {len(p_values)} p-values, {' and '.join(shares)}")
 
 
+def trials():
+    """The same traces, labelled as trials: the factor within which nine cells in ten stay."""
+    rows = []
+    for _, recording, labels, _ in list(tasks("in a population"))[::2]:
+        time = np.arange(len(labels)) / recording["frame_rate"]
+        for method in ("auto", "exact", "markov", "sequential", "linear"):
+            logs = {}
+            for length in (np.inf, 30, 10, 2):
+                coords = {"time": time, "trial": ("time", time // length)}
+                dff = xr.DataArray(recording["dff"], coords, "time")
+                result = direct(recording | {"dff": dff}, fr.Conditions(labels), method=method)
+                logs[length] = np.log([result.rate.mean(), result.tau, result.amplitude])
+            whole = logs.pop(np.inf)
+            rows += [(method, length, *abs(own - whole)) for length, own in logs.items()]
+    table = pd.DataFrame(rows, columns=["method", "seconds", "height", "tau", "amplitude"])
+    print(f"{len(table) // 15} neurons")
+    print(np.exp(table.groupby(["method", "seconds"]).quantile(0.9)).round(3).unstack().to_string())
+
+
 def place_cell(name):
     """The trace and the position, each on its own clock."""
     folder = data_folder() / "recordings" / "place-cell" / name
@@ -292,4 +311,4 @@ def places():
 
 
 if __name__ == "__main__":
-    chosen(curves, beyond, designs, figure_5, shifted, places)
+    chosen(curves, beyond, designs, figure_5, shifted, trials, places)

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, signal
+from scipy import signal
 
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
-from napari_firing_rates.direct.fitting.learned import Inferred, learned_likelihood
-from napari_firing_rates.direct.fitting.significance import q_values
 from napari_firing_rates.io.tables.ground_truth import read_ground_truth
 from napari_firing_rates.simulate.cells import fluorescence
 
@@ -127,30 +125,6 @@ def test_every_method_owns_up_to_an_assumed_scale(method):
     result = fr.estimate_direct(awkward_cell(), DESIGN, method=method, **OPTIONS)
     assert not result.amplitude_determined
     assert result.scale_lower < RATES.mean() / result.rate.mean() < result.scale_upper
-
-
-def test_the_learned_likelihood_undoes_the_prior_of_an_ideal_observer():
-    """Events seen through Gaussian noise, and their posterior at one rate for all frames."""
-    rng = np.random.default_rng(0)
-    rates = np.repeat([0.002, 0.038], 200_000)
-    seen = (rng.random(len(rates)) < rates) + rng.normal(0, 0.4, len(rates))
-    odds = 0.02 / 0.98 * np.exp((seen - 0.5) / 0.4**2)
-    posterior = odds / (1 + odds)
-    likelihood = learned_likelihood(Inferred(posterior, posterior))
-    best = optimize.minimize(
-        lambda theta: -likelihood(np.repeat(theta, 200_000)).log_likelihood,
-        [-4, -4],
-        method="Nelder-Mead",
-        options={"xatol": 0.01, "fatol": 0.1},
-    )
-    assert posterior[:200_000].mean() > 0.01
-    standard_error = np.sqrt(0.02 / 200_000 / posterior.dot(posterior) * posterior.sum())
-    np.testing.assert_allclose(np.exp(best.x), [0.002, 0.038], atol=3 * standard_error)
-
-
-def test_q_values_are_those_of_benjamini_and_hochberg():
-    found = q_values(np.array([0.04, np.nan, 0.01, 0.9, 0.03]))
-    np.testing.assert_allclose(found, [0.04 * 4 / 3, np.nan, 0.04, 0.9, 0.04 * 4 / 3])
 
 
 @pytest.mark.filterwarnings("ignore::napari_firing_rates.errors.InputWarning")

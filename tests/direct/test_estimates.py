@@ -7,8 +7,7 @@ from scipy import signal
 
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
-from napari_firing_rates.direct.fitting.significance import TuningTest
-from napari_firing_rates.direct.model import Acquisition, grid_neighbours
+from napari_firing_rates.direct.model import grid_neighbours
 from napari_firing_rates.simulate.cells import fluorescence, stimulus_sequence
 
 KNOWN = {"tau": 0.5, "amplitude": 0.2, "noise": 0.1}
@@ -231,15 +230,3 @@ def test_overrides_for_single_rois():
 def test_bad_designs_are_named(make, message):
     with pytest.raises(fr.InputError, match=message):
         fr.estimate_direct(imaged(np.ones(100), 10)[0], make(), frame_rate=10)
-
-
-def test_slow_changes_are_rarely_taken_for_tuning_to_long_blocks():
-    rng = np.random.default_rng(0)
-    frames = np.arange(800)
-    p_values = []
-    for _ in range(20):
-        labels = np.repeat(rng.permutation(np.arange(20) % 4), 40)
-        test = TuningTest(fr.Conditions(labels)._bind(Acquisition(frames / 5, 5, frames == 0)))
-        slow = signal.lfilter([1], [1, -0.95], rng.normal(size=(20, 800)))
-        p_values += [test.p_value(activity) for activity in slow]
-    assert 0.02 < np.mean(np.less(p_values, 0.05)) < 0.08

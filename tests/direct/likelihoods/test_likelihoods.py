@@ -29,17 +29,20 @@ def case(frames, noise, seed=0, rate=4.0):
 
 
 def enumerated(trace, log_rates, noise):
-    """Every spike train, and every calcium before it, on no grid at all."""
+    """Every spike train, and every calcium in the first frame, on no grid at all."""
     trains = np.array(list(itertools.product(range(7), repeat=len(trace))))
-    top = max(trace[0], 0) + 6 * noise
-    before = (np.arange(300) + 0.5) / 300 * top
-    left = trace - signal.lfilter([AMPLITUDE], [1, -GAMMA], trains)
+    edges = np.linspace(0, max(trace[0], 0) + 6 * noise, 301)
+    first = (edges[1:] + edges[:-1]) / 2
+    shape = max(np.nanmean(trace) / AMPLITUDE, likelihoods.LEAST_MEAN_CALCIUM)
+    spikes = edges / AMPLITUDE
+    chances = np.diff(stats.gamma.cdf(spikes, shape) + likelihoods.ANY_START * spikes)
+    later_spikes = trains * (np.arange(len(trace)) > 0)
+    left = trace - signal.lfilter([AMPLITUDE], [1, -GAMMA], later_spikes)
     fits = stats.norm.logpdf(
-        left[:, None] - before[:, None] * GAMMA ** np.arange(len(trace)), scale=noise
+        left[:, None] - first[:, None] * GAMMA ** np.arange(len(trace)), scale=noise
     )
-    weights = np.exp(np.nansum(fits, axis=2)).mean(axis=1) * stats.poisson.pmf(
-        trains, np.exp(log_rates)
-    ).prod(axis=1)
+    priors = stats.poisson.pmf(trains, np.exp(log_rates)).prod(axis=1)
+    weights = np.exp(np.nansum(fits, axis=2)) @ chances * priors
     return (
         np.log(weights.sum()),
         weights @ trains / weights.sum(),
@@ -80,6 +83,7 @@ def test_markov_is_equation_2_with_both_frames_noise():
 
 def test_trials_are_independent():
     trace, log_rates, calcium = case(40, 0.1)
+    trace[20:] += trace[:20].mean() - trace[20:].mean()  # which trials share, as the cell's own
     joined = replace(calcium, trial_starts=np.isin(np.arange(40), [0, 20]))
     half = replace(calcium, baseline=np.zeros(20), trial_starts=np.arange(20) == 0)
     for make in (likelihoods.exact_likelihood, likelihoods.markov_likelihood):

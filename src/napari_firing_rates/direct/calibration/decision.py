@@ -155,6 +155,7 @@ def calibrate(
     centre = Given().filled(indicator, trace.noise)._replace(drift_share=0.5)
     part = _liveliest(values - trace.baseline)
     trace, p = guess_by_moments(trace, p, free, explain)
+    tau_by_moments = np.exp(p.log_tau)
     p = guess_by_increments(trace[part], p, free)
     free = free._replace(drift=p.drift_share > 0)
     p = climb(trace[part], p, free, centre)
@@ -178,7 +179,7 @@ def calibrate(
         return Calibration(trace.calcium(p), basis, PINNED_WITHIN)
     if basis is Basis.FITTED:
         return Calibration(trace.calcium(p), basis, SCALE_ERROR_IF_FITTED)
-    assumed = _assumed(trace, part, indicator, given)
+    assumed = _assumed(trace, part, tau_by_moments, indicator, given)
     if basis is Basis.ASSUMED or strict:
         return assumed
     disagreement = np.exp(abs(p.log_amplitude - np.log(assumed.amplitude)))
@@ -217,7 +218,9 @@ def _credibility(trace: Trace, p: Parameters, pinned_by: float, expected_tau: fl
     return Basis.DOUBTFUL
 
 
-def _assumed(trace: Trace, part: slice, indicator: Indicator, given: Given) -> Calibration:
+def _assumed(
+    trace: Trace, part: slice, tau_by_moments: float, indicator: Indicator, given: Given
+) -> Calibration:
     """The calibration of a cell that does not show its spikes' size."""
     baseline = trace.baseline
     amplitude = typical_amplitude(trace.values - baseline, trace.frame_rate, indicator.amplitude)
@@ -227,7 +230,11 @@ def _assumed(trace: Trace, part: slice, indicator: Indicator, given: Given) -> C
     event = max(amplitude, VISIBLE_EVENT * noise)
     tau = given.tau
     if tau is None:
-        tau = _tau_with_steps_of(event, noise, trace[part], indicator)
+        # On real cells this fit is shorter than the table's decay, and the moments' is longer.
+        fitted = _tau_with_steps_of(event, noise, trace[part], indicator)
+        own_tau = np.sqrt(fitted * tau_by_moments)
+        # Slow changes in rate pass for a decay, so it moves half way back to the table's.
+        tau = np.sqrt(own_tau * indicator.tau)
     gamma = np.exp(-1 / (tau * trace.frame_rate))
     calcium = Calcium(gamma, event, noise, baseline, trace.trial_starts)
     return Calibration(
@@ -248,9 +255,7 @@ def _tau_with_steps_of(event: float, noise: float, trace: Trace, indicator: Indi
         drift_share=1.0,
     )
     free = Free(amplitude=False, tau=True, noise=False, offset=False, drift=False)
-    fitted = np.exp(climb(trace, start, free, centre=start).log_tau)
-    # Slow changes in rate lengthen the fitted decay, so it moves half way back to the table's.
-    return float(np.sqrt(fitted * indicator.tau))
+    return float(np.exp(climb(trace, start, free, centre=start).log_tau))
 
 
 def _liveliest(signal: np.ndarray) -> slice:

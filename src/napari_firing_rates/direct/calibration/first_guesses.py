@@ -103,6 +103,7 @@ def _best_of(trace: Trace, p: Parameters, name: str, values: np.ndarray) -> Para
     """``p`` as it is, or with one parameter at any of these values, by the Markov likelihood."""
 
     def score(candidate: Parameters) -> float:
+        """The Markov log-likelihood."""
         likelihood = markov_likelihood(trace.values, trace.calcium(candidate))
         return likelihood(np.log(trace.rates(candidate))).log_likelihood
 

@@ -12,7 +12,7 @@ from ...core.clock import in_seconds
 from ...core.errors import InputError
 from ...core.feedback import warn
 from ..model import Acquisition
-from .stimulus import NONE, check_length, delayed
+from .stimulus import NONE, TIE, check_length, delayed
 
 Signals: TypeAlias = (
     xr.DataArray | pd.DataFrame | pd.Series | Mapping[str, npt.ArrayLike] | npt.ArrayLike
@@ -45,7 +45,9 @@ def sampled(signals: Signals, name: str, *, time_column: bool) -> Sampled:
         if time_column and "time" in table.columns:
             table = table.set_index("time")
         values = table.to_numpy(float)
-        time = table.index.to_numpy(float) if table.index.name == "time" else None
+        time = None
+        if table.index.name == "time":
+            time = table.index.to_numpy(float)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} cannot be used ({error}). Give a number for each frame and signal."
@@ -55,29 +57,32 @@ def sampled(signals: Signals, name: str, *, time_column: bool) -> Sampled:
 
 
 def _as_table(signals: Signals) -> pd.DataFrame:
+    """A column for each signal. The index is named ``time`` only if it holds times."""
     if isinstance(signals, xr.DataArray):
         table = pd.DataFrame(in_seconds(signals).transpose("time", ...).to_pandas())
-        return table if "time" in signals.coords else table.reset_index(drop=True)
+        if "time" in signals.coords:
+            return table
+        return table.reset_index(drop=True)
     if isinstance(signals, Mapping | pd.DataFrame | pd.Series):
         return pd.DataFrame(signals)
     return pd.DataFrame(np.asarray(signals))
 
 
-def at_frames(signals: Sampled, name: str, recording: Acquisition, delay: float) -> np.ndarray:
+def at_frames(signals: Sampled, name: str, acquisition: Acquisition, delay: float) -> np.ndarray:
     """(frame, signal): each signal ``delay`` seconds before each frame; NaN where it is unknown."""
     if signals.time is None:
-        check_length(name, len(signals.values), recording)
-        rows = delayed(recording, delay)
+        check_length(name, len(signals.values), acquisition)
+        rows = delayed(acquisition, delay)
         return np.where(rows[:, None] == NONE, np.nan, signals.values[rows])
     check_times(signals.time, name)
-    moments = recording.time - delay
+    moments = acquisition.time - delay
     values = np.column_stack(
         [_interpolated(column, signals.time, moments) for column in signals.values.T]
     )
     unknown = np.isnan(values).any(axis=1)
     clocks = (
         f"It runs from {signals.time[0]:g} to {signals.time[-1]:g} s, and the traces from "
-        f"{recording.time[0]:g} to {recording.time[-1]:g} s. "
+        f"{acquisition.time[0]:g} to {acquisition.time[-1]:g} s. "
         "Check that both are in seconds on one clock."
     )
     if unknown.all():
@@ -109,7 +114,8 @@ def _interpolated(values: np.ndarray, time: np.ndarray, moments: np.ndarray) -> 
     after = np.searchsorted(time, moments).clip(1, len(time) - 1)
     since = moments - time[after - 1]
     until = time[after] - moments
-    longest = max(MAX_BRIDGED, MAX_BRIDGED_SAMPLES * interval)
+    rounding = TIE * interval
+    longest = max(MAX_BRIDGED, MAX_BRIDGED_SAMPLES * interval) + rounding
     bridged = (since >= 0) & (until >= 0) & (since + until <= longest)
-    at_a_sample = np.minimum(np.abs(since), np.abs(until)) <= interval / 2
+    at_a_sample = np.minimum(np.abs(since), np.abs(until)) <= interval / 2 + rounding
     return np.where(bridged | at_a_sample, np.interp(moments, time, values[known]), np.nan)

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from ...core.clock import samples_at
 from ...core.errors import InputError, number
 from ...core.units import Seconds
 from ..model import (
@@ -21,11 +20,22 @@ from ..model import (
     differences,
     one_hot,
 )
-from .stimulus import NONE, TIE, Stimulus, axis_attrs, coded, event_coords, finite_times, showing
+from .stimulus import (
+    NONE,
+    TIE,
+    Stimulus,
+    axis_attrs,
+    coded,
+    event_coords,
+    finite_times,
+    nearest_frames,
+    showing,
+)
 
 MAX_GROUPS = 5000  # The fit inverts a matrix with this many rows and columns.
 MIN_FRAMES_A_LABEL = 3  # on average; labels that change faster are a continuous signal
 MIN_ANGLE_SPAN = 12  # degrees. Radians span 6.3 at most, and stimulus numbers seldom more than 12.
+SAME_ANGLE = 1e-6  # Harmonics this close differ by rounding, as those of 0° and 180° do.
 
 
 class Conditions(Design):
@@ -58,8 +68,9 @@ class Conditions(Design):
         self._labels = labels
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        values, codes, events = coded(self._labels, "labels", recording, self._delay)
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A log rate for each label."""
+        values, codes, events = coded(self._labels, "labels", acquisition, self._delay)
         if len(values) > min(len(codes) / MIN_FRAMES_A_LABEL, MAX_GROUPS):
             raise InputError(
                 f"labels has {len(values)} different values in {len(codes)} frames, so it looks "
@@ -98,22 +109,25 @@ class Trials(Design):
     def __init__(
         self, onsets: pd.DataFrame | npt.ArrayLike, duration: Seconds, *, delay: Seconds = 0.0
     ) -> None:
-        table = onsets if isinstance(onsets, pd.DataFrame) else None
-        self._onsets = finite_times(onsets if table is None else table.get("onset"), "onsets")
+        times: npt.ArrayLike | None = onsets
+        if isinstance(onsets, pd.DataFrame):
+            times = onsets.get("onset")
+        self._onsets = finite_times(times, "onsets")
         if len(np.unique(self._onsets)) < len(self._onsets):
             raise InputError(
                 "onsets repeats a value. "
                 "Give each trial's start once, in seconds; not a value for each frame."
             )
         self._values = np.full(len(self._onsets), np.nan)
-        if table is not None and "value" in table:
-            self._values = _storable(table["value"])
+        if isinstance(onsets, pd.DataFrame) and "value" in onsets:
+            self._values = _storable(onsets["value"])
         self._duration = number("duration", duration, above=0)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        time = recording.time
-        frame_rate = recording.frame_rate
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        """A log rate for each lag, smoothed by default."""
+        time = acquisition.time
+        frame_rate = acquisition.frame_rate
         lags = round(self._duration * frame_rate)
         if not 1 <= lags <= min(len(time), MAX_GROUPS):
             raise InputError(
@@ -122,9 +136,9 @@ class Trials(Design):
             )
         # Lags count from the frame nearest to the onset, if one was recorded then.
         onsets = self._onsets + self._delay
-        nearest = samples_at(onsets, time, frame_rate)
+        nearest = nearest_frames(onsets, acquisition)
         onsets = np.where(nearest == NONE, onsets, time[nearest])
-        trial = showing(onsets, onsets + lags / frame_rate, recording, "trials")
+        trial = showing(onsets, onsets + lags / frame_rate, acquisition, "trials")
         lag = np.floor((time - onsets[trial]) * frame_rate + 0.5 - TIE).astype(int)
         codes = np.where(trial == NONE, NONE, lag.clip(0, lags - 1))
 
@@ -141,7 +155,8 @@ def _storable(column: pd.Series) -> np.ndarray:
     column = column.infer_objects()
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan)
-    return np.array(["" if pd.isna(value) else str(value) for value in column])
+    text = np.array([str(value) for value in column])
+    return np.where(column.isna(), "", text)
 
 
 def rate_per_group(codes: np.ndarray, axis: xr.Variable) -> RateModel:
@@ -152,6 +167,7 @@ def rate_per_group(codes: np.ndarray, axis: xr.Variable) -> RateModel:
     size = len(values) + 1
 
     def describe(curve: FittedCurve) -> Quantities:
+        """The value with the highest rate."""
         if np.isfinite(curve.rates).any():
             preferred = values[np.nanargmax(curve.rates)]
         elif values.dtype.kind == "U":
@@ -208,8 +224,9 @@ class VonMises(Design):
         self._direction = bool(direction)
         self._delay = number("delay", delay)
 
-    def _bind(self, recording: Acquisition) -> RateModel:
-        angles, codes, events = coded(self._angles, "angles", recording, self._delay)
+    def _bind(self, acquisition: Acquisition) -> RateModel:
+        """The curve's harmonics as gains on one level, read out at each whole degree."""
+        angles, codes, events = coded(self._angles, "angles", acquisition, self._delay)
         if angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
             raise InputError(f"angles holds {str(angles[-1])!r}. Give degrees, or use Conditions.")
         if np.ptp(angles) <= MIN_ANGLE_SPAN:
@@ -217,12 +234,14 @@ class VonMises(Design):
                 f"angles spans only {np.ptp(angles):g}, so it looks like radians or stimulus "
                 "numbers. Give degrees."
             )
-        period = 360 if self._direction else 180
+        period = 180
+        if self._direction:
+            period = 360
         rows = self._harmonics(angles)
         size = rows.shape[1]
         blank = size - 1
         shown = np.unique(codes[codes != NONE])
-        if np.linalg.matrix_rank(rows[shown], tol=1e-6) < size - 1:
+        if np.linalg.matrix_rank(rows[shown], tol=SAME_ANGLE) < size - 1:
             raise InputError(
                 f"angles has too few values to fit a curve over {period}°: it needs "
                 f"{size - 1} that differ within that span. Use Conditions."
@@ -268,6 +287,7 @@ class VonMises(Design):
             half_widths.append(np.interp(-half_height, -falling, np.arange(len(falling))))
 
         def selectivity(other: float) -> Quantity:
+            """How far the peak stands above another rate, from 0 to 1."""
             return Quantity((top - other) / (top + other))
 
         features = {

@@ -54,7 +54,9 @@ def test_a_result_of_format_2():
     assert result.kind == "spikes" and result["frame"].values.tolist() == list(range(120))
 
 
-@pytest.mark.parametrize("settings", ["settings.json", "../format-2/settings.json"])
+@pytest.mark.parametrize(
+    "settings", ["settings.json", "../format-2/settings.json", "../format-3/settings.json"]
+)
 def test_settings_of_each_format(settings, tmp_path):
     outcome = CliRunner().invoke(
         app, ["run", settings, "dff.csv", "--out", str(tmp_path / "a.zarr")]

@@ -1,5 +1,7 @@
 """A day's work in a real window, and the next morning."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from window_helpers import PLUGIN, click_row, draw, open_movie, open_widget, pre
 
 import napari_firing_rates as fr
 from napari_firing_rates.simulate.cells import fluorescence
+from napari_firing_rates.spikes.models import SHIPPED
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_firing_rates.InputWarning")
 
@@ -97,4 +100,30 @@ def test_two_recordings_are_analysed_saved_moved_and_reopened(viewer, tmp_path, 
         snapshot("day-4-reopened", morning.window._qt_window)
     finally:
         morning.close()
+        settle()
+
+
+def test_a_reopened_run_says_once_that_its_model_has_changed(viewer, tmp_path, snapshot):
+    import napari
+
+    model = shutil.copy(SHIPPED["network"], tmp_path / "mine.npz")
+    spikes = open_widget(viewer, "Spike rates")
+    open_movie(viewer, tmp_path / "movie.tif", tuned_movie([(12, 12), (14, 34), (34, 22)], 0))
+    press(spikes, spikes.inputs.find_button)
+    spikes.options_form.fields["model"].entered(str(model))
+    first = run(spikes)
+    assert len(first.attrs["cell_model_sha256"]) == 64
+    save(spikes, tmp_path / "rates.zarr")
+
+    shutil.copy(SHIPPED["stm"], model)
+    later = napari.Viewer()
+    try:
+        later.open(tmp_path / "rates.zarr", plugin=PLUGIN)
+        spikes = open_widget(later, "Spike rates")
+        again = run(spikes)
+        snapshot("another-model", later.window._qt_window)
+        assert first.attrs["spike_model_sha256"][:12] in " ".join(again.attrs["warnings"])
+        assert "were made with" not in " ".join(run(spikes).attrs.get("warnings", []))
+    finally:
+        later.close()
         settle()

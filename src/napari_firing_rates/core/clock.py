@@ -21,7 +21,9 @@ LONG_GAP = 2.0  # s. The calcium of most indicators has decayed by then, so esti
 SAME_RATE = 1e-3  # Rates this close, as a share, are one rate that was typed with fewer digits.
 # A moment is at most half an interval from a frame. The rest allows for jitter in the time stamps.
 NEAR_A_FRAME = 0.75
-TIE = 1e-4  # intervals. A moment this near to halfway goes to the later frame, at any clock's zero.
+# Moments this close are one, but for rounding; one half way between two frames goes to the later.
+# A clock that counts from 1970 rounds to 2·10⁻⁷ s, which this covers up to some kHz.
+TIE = 1e-3  # frames
 # A lost frame makes one step twice the usual one, and two steps together three times.
 ONE_WITH_A_GAP = 1.5
 TWO_WITH_A_GAP = 2.5

@@ -14,6 +14,7 @@ from ..core.clock import frame_stride, trial_slices
 from ..core.errors import InputError, choice, listed, number
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
+from ..core.provenance import SPIKE_MODEL
 from ..core.results import result_attrs
 from ..core.sanity import decays_slowly
 from ..core.series import DFF, Series, cell_traces, roi_names
@@ -193,6 +194,7 @@ def _settings(
     if analysis.network is not None:
         settings["cell_type"] = analysis.network.cell_type
         settings["spike_model"] = os.fspath(spike_model)
+        settings[SPIKE_MODEL] = analysis.network.model.sha256
     return settings
 
 

@@ -8,11 +8,11 @@ import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 
-from ...core.clock import in_seconds
+from ...core.clock import TIE, in_seconds
 from ...core.errors import InputError
 from ...core.feedback import warn
 from ..model import Acquisition
-from .stimulus import NONE, TIE, check_length, delayed
+from .stimulus import NONE, check_length, delayed
 
 Signals: TypeAlias = (
     xr.DataArray | pd.DataFrame | pd.Series | Mapping[str, npt.ArrayLike] | npt.ArrayLike

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from ...core.clock import TIE
 from ...core.errors import InputError, number
 from ...core.units import Seconds
 from ..model import (
@@ -22,7 +23,6 @@ from ..model import (
 )
 from .stimulus import (
     NONE,
-    TIE,
     Stimulus,
     axis_attrs,
     coded,

@@ -8,7 +8,7 @@ import numpy.typing as npt
 import pandas as pd
 import xarray as xr
 
-from ...core.clock import samples_at
+from ...core.clock import TIE, samples_at
 from ...core.errors import InputError, listed
 from ...core.feedback import warn
 from ..model import Acquisition
@@ -17,9 +17,6 @@ Stimulus: TypeAlias = pd.DataFrame | pd.Series | npt.ArrayLike | Sequence[float 
 """A value for each frame, or a table with the columns ``onset``, ``duration`` and ``value``."""
 
 NONE = -1  # in place of an index: no frame, no presentation, or a blank
-# A moment half way between two frames goes to the later, despite rounding. A clock that counts from
-# 1970 rounds to 2·10⁻⁷ s, which this covers up to 1 kHz.
-TIE = 1e-3  # frames
 MAX_SECONDS = 1e12  # beyond any clock
 LONGEST_STEP = 1.5  # frames. A longer step between two frames is a gap, which belongs to neither.
 
@@ -79,8 +76,7 @@ def event_coords(
 
 def nearest_frames(moments: np.ndarray, acquisition: Acquisition) -> np.ndarray:
     """The frame nearest to each moment; or where nothing was recorded, NONE."""
-    frame_rate = acquisition.frame_rate
-    return samples_at(moments + TIE / frame_rate, acquisition.time, frame_rate)
+    return samples_at(moments, acquisition.time, acquisition.frame_rate)
 
 
 def first_frames(moments: np.ndarray, acquisition: Acquisition) -> np.ndarray:

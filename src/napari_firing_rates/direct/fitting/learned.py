@@ -71,27 +71,27 @@ class Network:
     """A trained spike model, set up for the cells of one recording."""
 
     model: Model
-    recording: Acquisition
+    acquisition: Acquisition
     cell_type: str | None
 
     @property
     def knows_frame_rate(self) -> bool:
         """Whether the model was trained on such frame rates."""
-        return self.model.knows_frame_rate(self.recording.frame_rate)
+        return self.model.knows_frame_rate(self.acquisition.frame_rate)
 
     def infer(self, trace: np.ndarray) -> Inferred | None:
         """The network's spikes; or None for a trace of which it could only guess."""
-        frame_rate = self.recording.frame_rate
+        frame_rate = self.acquisition.frame_rate
         if not self.knows_frame_rate or is_white_noise(trace[np.isfinite(trace)], frame_rate):
             return None
         noise = noise_level(trace, frame_rate)
         if not noise > 0:
             return None
         indicator = None
-        if self.recording.indicator is not None:
-            indicator = self.recording.indicator.name
+        if self.acquisition.indicator is not None:
+            indicator = self.acquisition.indicator.name
         predict = Predictor(self.model, "dff", indicator, self.cell_type)
-        trials = trials_of(self.recording.trial_starts)
+        trials = trials_of(self.acquisition.trial_starts)
         rate, fragmented = cell_rate(predict, trace, trials, frame_rate)
         if fragmented or not np.nansum(rate) > 0:
             return None

@@ -5,17 +5,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...core.clock import on_the_clock
+from ...core.clock import TIE, on_the_clock
 from ...core.errors import InputError
 from ...core.results import result_attrs
 from ...core.series import labelled
 from ..deferred import checked
 
 RATE = "ΔF/F per s"
-
-# A moment this close to a frame, in frame intervals, is that frame's time with a rounding error.
-# Unix time stamps are rounded to 0.24 µs, which is this share of an interval at 4 kHz.
-_SAME_MOMENT = 1e-3
 
 
 class Map(NamedTuple):
@@ -35,7 +31,7 @@ def rate_of(result: xr.Dataset) -> xr.DataArray:
 
 def frames_between(time: np.ndarray, frame_rate: float, start: float, stop: float) -> slice:
     """The frames from ``start`` to just before ``stop``, both in seconds."""
-    slack = _SAME_MOMENT / frame_rate
+    slack = TIE / frame_rate
     first, end = np.searchsorted(time, [start - slack, stop - slack])
     return slice(first, end)
 

@@ -109,6 +109,14 @@ def viewer(display, monkeypatch):
         raise raised[0]
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever opens a window, or needs the demo's results, is slow."""
+    for item in items:
+        if {"display", "demo"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_sessionfinish(session):
     """Where everything is installed, a skip would hide a fault. Only the data may be absent."""
     if hasattr(session.config, "workerinput"):  # one of several processes; the first one judges

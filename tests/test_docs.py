@@ -29,6 +29,7 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "code"), EXAMPLES)
 def test_examples(kind, code, demo, tmp_path, monkeypatch):
     (tmp_path / "firing-rates-demo").symlink_to(demo[0])

@@ -23,6 +23,7 @@ def cli(*arguments, code=0):
     return outcome.output
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_its_truth(demo):
     folder, output = demo
     assert all(
@@ -41,6 +42,7 @@ def test_info(demo):
     )
 
 
+@pytest.mark.slow
 def test_commands_give_what_the_functions_give(demo, tmp_path):
     cells = demo[0] / "two-photon"
     dff = fr.dff(
@@ -215,6 +217,7 @@ def test_train_and_evaluate(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [

@@ -25,6 +25,7 @@ def direct(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_direction_tuning_from_a_trigger_line(recordings, direct, monkeypatch):
     monkeypatch.chdir(recordings / "retina-bars")
     file = "034_p2_g7_DSbars_200um_export.mat"
@@ -53,6 +54,7 @@ def test_captures_from_a_thorsync_folder(recordings, direct, tmp_path):
     np.testing.assert_allclose(result.rate.squeeze(), [0, 18, 0], atol=2.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("folder", "axes"), [("Linear_track_data", 1), ("Open_field_data", 2)])
 def test_a_place_field_from_position_on_its_own_clock(
     recordings, direct, monkeypatch, folder, axes

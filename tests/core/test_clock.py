@@ -49,6 +49,7 @@ def cut(draw, data, truth, *, by_select):
     return data, truth
 
 
+@pytest.mark.slow
 @given(st.data(), st.sampled_from([0, 7, 1000]), st.sampled_from([0.0, 12.3]))
 def test_any_chain_of_public_steps_keeps_each_samples_time(choices, pause, start):
     draw = choices.draw

@@ -50,6 +50,7 @@ def test_another_draws_on_the_network_without_its_floor():
     assert result.p_value < 1e-4
 
 
+@pytest.mark.slow
 def test_faint_cells_in_a_fast_noisy_recording_are_not_overcounted():
     labels = np.tile(np.repeat([0, 1, 2], 60), 40)
     rates = np.array([0.2, 1.0, 4.0])

@@ -26,6 +26,7 @@ def tuned():
     return dff, labels, np.array([30 * spikes[labels == k].mean(axis=0) for k in range(9)])
 
 
+@pytest.mark.slow
 def test_nearly_as_good_as_counting_spikes_with_honest_intervals(tuned):
     dff, labels, counted = tuned
     result, true = (

@@ -94,6 +94,7 @@ def test_both_kinds_of_fit_are_tried(design):
     assert expected(design).converged.values.tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 @every_design
 @few
 @given(frames=st.integers(7, len(FRAMES)), rois=st.integers(1, 3))
@@ -107,6 +108,7 @@ def test_single_precision(design):
     xr.testing.assert_identical(estimate(traces().astype(np.float32), design), expected(design))
 
 
+@pytest.mark.slow
 @every_design
 @few
 @given(order=st.permutations(range(3)))
@@ -121,6 +123,7 @@ def test_the_number_of_threads(design):
         xr.testing.assert_identical(estimate(traces(), design), expected(design))
 
 
+@pytest.mark.slow
 @every_design
 @few
 @given(zero=st.floats(-1e4, 2e9))

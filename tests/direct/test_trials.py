@@ -59,6 +59,7 @@ def height(result):
     return result.rate.mean([dim for dim in result.rate.dims if dim != "roi"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", ["2 s", "10 s", "unequal"])
 @pytest.mark.parametrize("method", ["auto", *CALCIUM_METHODS])
 def test_labels_keep_the_height_and_the_calibration(method, trials):
@@ -70,6 +71,7 @@ def test_labels_keep_the_height_and_the_calibration(method, trials):
     assert found.amplitude_determined.values.tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_labels_keep_the_height_in_every_design(design):
     found = height(fitted("2 s", design))

@@ -96,6 +96,7 @@ def test_the_network_matches_plain_convolutions_across_its_pieces(path):
     np.testing.assert_allclose(found, 30 * np.mean(each, axis=0), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_network_trains_as_it_predicts_or_says_what_it_needs(tmp_path):
     dff, spikes = cell()
     np.savez(

@@ -108,6 +108,7 @@ def test_cascades_files_equal_the_npz_and_the_shipped_model_knows_them(data):
         fr.evaluate(original / "CAttached_Theis16_set2_OGB_V1_cell_14_mini.mat")
 
 
+@pytest.mark.slow
 def test_a_briefly_trained_stm_beats_deconvolution_on_held_out_real_neurons(data):
     neurons = read_ground_truth(data / "ground-truth" / "DS10")
     model = training.fit(neurons[::2], "stm", 0.2, seed=0)

@@ -54,6 +54,7 @@ def assert_same_counts(found, expected, within=0.1):
     np.testing.assert_allclose(np.nansum(found, axis=0), np.nansum(expected, axis=0), rtol=within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("labels", LABELS)
 def test_labels_keep_the_count(model, labels):

@@ -36,6 +36,7 @@ def movie():
     return np.random.default_rng(0).poisson(light).astype(np.uint16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["smooth", "binned"])
 def test_a_worker_killed_midway_changes_nothing(cluster, movie, method, tmp_path, monkeypatch):
     expected = fr.deconvolve_widefield(fr.dff(movie, frame_rate=10), method=method, **OPTIONS).rate

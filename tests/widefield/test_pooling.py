@@ -176,6 +176,7 @@ def test_what_cannot_be_pooled_is_solved_alone_and_says_so(shape):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("says_so", [True, False])
 def test_noise_that_a_haemodynamic_correction_shares_between_frames_is_not_kept(says_so):
     _, clean = scene()

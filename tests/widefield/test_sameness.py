@@ -63,6 +63,7 @@ def plainly(**options):
     return deconvolved(PLAIN.of(DFF), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -84,6 +85,7 @@ def test_deconvolve_widefield(options, holding):
     assert_same_variables(result, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dtype", COUNTS)
 def test_whole_numbers_are_deconvolved_as_any_others(method, dtype):
@@ -206,6 +208,7 @@ TRIAL = np.arange(900) // 30
 SHUFFLED = np.argsort(np.random.default_rng(0).permutation(30)[TRIAL], kind="stable")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"score": "odd-even"}, {"method": "binned"}, {"pool": "auto"}], ids=str
 )
@@ -231,6 +234,7 @@ def test_labelling_a_continuous_recording_as_trials_changes_little_away_from_the
     assert (labelled.rate - whole.rate)[inner].std() < 0.1 * whole.rate.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holding", [PLAIN, Holding(lengths=(25,))])
 def test_a_trials_start_is_no_change_point(holding):
     levels = np.repeat([0.0, 0.1, 0.05], 40)[:, None, None]

@@ -112,6 +112,7 @@ def test_conventions():
         fr.deconvolve_widefield(y, frame_rate=20)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Most of dff decays")  # as it does, for the smaller taus
 @given(st.integers(10, 900), st.integers(1, 120), st.floats(-3, 6), st.floats(0.3, 100))
 def test_lazy_equals_in_memory_across_chunk_edges(frames, chunk, log_penalty, tau):

@@ -126,6 +126,7 @@ EDITS = st.lists(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "read"), CASES.values(), ids=CASES)
 def test_damaged_files(tmp_path, make, read):
     path = make(tmp_path)

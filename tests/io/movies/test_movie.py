@@ -61,6 +61,7 @@ def test_appended_frames(tmp_path):
     assert indices(fr.read_movie(tmp_path / "a.tif")) == list(range(12))
 
 
+@pytest.mark.slow
 def test_more_pages_than_fit_in_16_bits(tmp_path):
     movie = fr.read_movie(
         write(tmp_path / "a.tif", numbered(65_600, (1, 2), np.uint32), metadata=None)

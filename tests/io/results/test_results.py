@@ -86,6 +86,7 @@ def test_tiff_of_maps(results, tmp_path):
     np.testing.assert_allclose(peaks.flat[[1, 7]], results["direct"].peak_rate, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["spikes", "direct", "widefield", "maps"])
 def test_nwb_is_valid(results, kind, tmp_path):
     import nwbinspector
@@ -112,6 +113,7 @@ def test_nwb_is_valid(results, kind, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["spikes", "direct", "widefield", "maps"])
 def test_plots(results, kind, tmp_path):
     fr.save(results[kind], tmp_path / "a.svg")
@@ -149,7 +151,7 @@ def test_an_input_is_never_written_to(tmp_path):
 def test_a_cancelled_run_keeps_the_old_result_and_its_draft_never_opens(results, tmp_path):
     class CancelMidway:
         def progress(self, stage, fraction):
-            if fraction > 0.5:
+            if stage == "Computing and saving" and fraction > 0.5:
                 (draft,) = tmp_path.glob(".*/a.zarr")  # what a killed run would leave
                 with pytest.raises(fr.InputError, match="not a saved result"):
                     fr.load(draft)

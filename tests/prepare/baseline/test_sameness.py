@@ -85,6 +85,7 @@ def as_dff(raw):
     return raw / np.percentile(raw, 80, axis=0).clip(1) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("shape", [(-1,), SHAPE], ids=["traces", "movie"])
 @few
@@ -99,6 +100,7 @@ def test_chunks_and_threads_change_nothing(fault, shape, seed, frames, side, thr
     assert bool(expected[1]) == (fault not in ("none", "near zero"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 @few
 @given(seed=seeds)
@@ -116,6 +118,7 @@ def test_a_movie_has_the_dff_of_its_pixels_as_traces(fault, seed):
     np.testing.assert_allclose(movie.values.reshape(raw.shape), traces, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("shape", [(-1,), SHAPE], ids=["traces", "movie"])
 @few
@@ -242,6 +245,7 @@ def test_short_trials_start_afresh_where_the_brightness_steps(find_artefacts, st
     np.testing.assert_allclose(dff, np.vstack(alone), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frames", [10, 20, 60])
 def test_a_real_field_keeps_its_rates_in_a_file_for_each_trial(recordings, frames):
     """It has a burst of many cells, which starts at frame 220 and fills the shorter trials."""

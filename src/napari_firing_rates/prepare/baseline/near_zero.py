@@ -1,6 +1,6 @@
 """The parts of a trace that have no baseline above zero, within the window of one knot.
 
-Only those parts lose their ΔF/F. Between two of them, a run of under half a window may be a
+Only those parts lose their ΔF/F. Between two of them, a run of up to half a window may be a
 transient on that same baseline, and is lost with them. One knot's window holds any such run whole.
 """
 
@@ -69,7 +69,7 @@ def _mark_short_runs(low: np.ndarray, is_cut: tuple[bool, bool]) -> None:
     for stop in range(bins + 1):
         if stop == bins or low[stop]:
             is_kept_end = (start == 0 and keeps_first) or (stop == bins and keeps_last)
-            if stop - start < bins / 2 and not is_kept_end:
+            if stop - start <= bins / 2 and not is_kept_end:
                 low[start:stop] = True
             start = stop + 1
 

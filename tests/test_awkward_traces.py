@@ -40,6 +40,7 @@ def test_missing_values_are_nan_only_there(model):
     assert np.isnan(rate[:, 1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "markov", "sequential", "linear"])
 def test_missing_values_are_skipped_by_direct_estimation(method):
     clean = cells(count=3)
@@ -84,6 +85,7 @@ def test_one_spike_train_gives_the_same_rate_at_10_and_30_hz():
     np.testing.assert_allclose(*rates, rtol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -121,6 +123,7 @@ def test_a_burst_is_found_within_a_frame(frame_rate):
     assert np.abs(np.argmax(rates, axis=1) - 300).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame_rate", [1, 4, 30])
 @pytest.mark.filterwarnings("ignore:The frame rate is")
 def test_white_noise_gives_a_rate_near_zero(frame_rate):

@@ -54,6 +54,7 @@ def test_the_reference_follows_the_docstrings():
     assert all(f"| `{name}" in PAGES[write_reference.PAGE] for name in fr.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", fr.__all__)
 def test_a_public_name_describes_its_parameters_and_has_an_example(name, tmp_path, monkeypatch):
     item = getattr(fr, name)

@@ -38,6 +38,7 @@ def dff():
     return fluorescence(rates, 15, np.random.default_rng(0), amplitude=0.2, noise=0.03)[0]
 
 
+@pytest.mark.slow
 def test_the_numbers_of_the_defaults_are_those_of_this_version():
     then = json.loads(write_defaults.RECORD.read_text())
     remedy = "raise the version, and run tests/write_defaults.py"

@@ -67,6 +67,7 @@ def test_a_given_amplitude_makes_it_the_exact_method():
     assert auto.scale_lower == auto.scale_upper == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{"tau": 0.8}, {"noise": 0.2}, {"dff_baseline": 0.05}])
 def test_other_given_values_shape_the_curve_as_in_the_exact_method(given):
     auto = fr.estimate_direct(awkward_cell(), DESIGN, **given, **OPTIONS)
@@ -83,6 +84,7 @@ def test_a_given_smoothness_acts_on_the_learned_fit():
     np.testing.assert_allclose(stiff.rate, stiff.rate.mean(), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_missing_frames_stay_missing_in_the_learned_fit():
     dff = awkward_cell()
     whole = fr.estimate_direct(dff, DESIGN, **OPTIONS)
@@ -121,6 +123,7 @@ def test_options_of_the_network_are_named_where_it_is_not_run():
         fr.estimate_direct(ideal_cell(), DESIGN, spike_model="deconvolution", **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "markov", "sequential", "linear"])
 def test_every_method_owns_up_to_an_assumed_scale(method):
     result = fr.estimate_direct(awkward_cell(), DESIGN, method=method, **OPTIONS)
@@ -128,6 +131,7 @@ def test_every_method_owns_up_to_an_assumed_scale(method):
     assert result.scale_lower < RATES.mean() / result.rate.mean() < result.scale_upper
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::napari_firing_rates.errors.InputWarning")
 @pytest.mark.parametrize("name", ["DS14/05", "DS07/02", "DS01/02", "DS11/17"])
 def test_real_cells_that_mimic_the_model_are_not_marked_as_determined(data, name):

@@ -47,6 +47,7 @@ def test_nearly_as_good_as_counting_spikes_with_honest_intervals(tuned):
     )
 
 
+@pytest.mark.slow
 def test_it_calibrates_itself_even_if_the_indicator_misleads(tuned):
     dff, labels, counted = tuned
     result = fr.estimate_direct(
@@ -59,6 +60,7 @@ def test_it_calibrates_itself_even_if_the_indicator_misleads(tuned):
     assert result.amplitude_determined.all()
 
 
+@pytest.mark.slow
 def test_the_methods_rank_as_in_the_paper(tuned):
     dff, labels, _ = tuned
     results = {
@@ -76,6 +78,7 @@ def test_the_methods_rank_as_in_the_paper(tuned):
         ).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_untuned_bursty_cells_are_rarely_called_tuned():
     rng = np.random.default_rng(0)
     gain = np.repeat(rng.gamma(0.5, 2, (150, 200)), 12, axis=0)
@@ -156,6 +159,7 @@ def test_von_mises(direction):
         assert result.orientation_selectivity == pytest.approx(np.tanh(1.5), abs=0.03)
 
 
+@pytest.mark.slow
 def test_rate_map(tmp_path):
     stimulus, rates, field = sparse_noise(4000, (6, 10), np.random.default_rng(0))
     tifffile.imwrite(tmp_path / "noise.tif", (stimulus * 127 + 127).astype(np.uint8))

@@ -88,6 +88,7 @@ def expected(design):
         return estimate(traces(), design)
 
 
+@pytest.mark.slow
 @every_design
 def test_both_kinds_of_fit_are_tried(design):
     assert expected(design).network_used.values.tolist() == [False, True, False]
@@ -103,6 +104,7 @@ def test_chunks(design, frames, rois):
     xr.testing.assert_identical(estimate(lazy, design), expected(design))
 
 
+@pytest.mark.slow
 @every_design
 def test_single_precision(design):
     xr.testing.assert_identical(estimate(traces().astype(np.float32), design), expected(design))
@@ -117,6 +119,7 @@ def test_the_order_of_rois(design, order):
     xr.testing.assert_equal(found, expected(design).isel(roi=order))
 
 
+@pytest.mark.slow
 @every_design
 def test_the_number_of_threads(design):
     with dask.config.set(num_workers=3):

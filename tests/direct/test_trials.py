@@ -78,6 +78,7 @@ def test_labels_keep_the_height_in_every_design(design):
     np.testing.assert_allclose(found, height(fitted("whole", design)), rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:dff has 11 gaps")
 def test_a_pause_ends_a_trial_as_a_label_does():
     paused = labelled(cells(), TRIALS["whole"])
@@ -86,6 +87,7 @@ def test_a_pause_ends_a_trial_as_a_label_does():
     np.testing.assert_allclose(found.rate, fitted("10 s").rate)
 
 
+@pytest.mark.slow
 def test_short_trials_do_not_lower_the_amplitude_of_faint_cells():
     rates = np.tile(RATES[LABELS, None], 5)
     dff, _ = fluorescence(rates, RATE, np.random.default_rng(0), amplitude=0.2, noise=0.1)
@@ -93,6 +95,7 @@ def test_short_trials_do_not_lower_the_amplitude_of_faint_cells():
     assert result.fitted_rate.mean() == pytest.approx(rates.mean(), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", CALCIUM_METHODS)
 @pytest.mark.parametrize("missing", [0, 3])
 def test_calcium_from_before_a_trial_is_no_spike(method, missing):

@@ -97,6 +97,7 @@ def test_real_movies_draw_no_warning(recordings):
     assert "warnings" not in report.attrs and "no frames left out" in page_text(report)
 
 
+@pytest.mark.slow
 def test_the_report_survives_saving(spoilt, tmp_path):
     report = fr.quality_report(*spoilt, frame_rate=10, measure_motion=False)
     fr.save(report, tmp_path / "quality.zarr")

@@ -52,6 +52,7 @@ def test_select(holding):
     np.testing.assert_allclose(part.time - holding.zero, expected.time, atol=1e-6)
 
 
+@pytest.mark.slow
 @however_held(COUNTS, tile=17)
 def test_summary_images(holding):
     with holding.running():
@@ -98,6 +99,7 @@ def assert_same_shifts(steady, expected, pixels):
     np.testing.assert_array_equal(steady.bad_frame, expected.bad_frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rigid", [True, False])
 @however_held(COUNTS, tile=40)
 def test_correct_motion_and_compare_motion(rigid, holding):
@@ -189,6 +191,7 @@ def test_saturation_is_counted_over_the_whole_movie(ceiling, holding):
     assert len(messages) == 1 and "saturated pixels" in messages[0]
 
 
+@pytest.mark.slow
 @however_held(COUNTS, tile=30)
 def test_motion_correction_counts_every_clipped_value(holding):
     with holding.running(), voiced():
@@ -196,6 +199,7 @@ def test_motion_correction_counts_every_clipped_value(holding):
     assert steady.clipped.sum() == 4
 
 
+@pytest.mark.slow
 @however_held(COUNTS, tile=30)
 def test_a_value_that_the_movie_exceeds_later_is_no_ceiling(holding):
     movie = CELLS.copy()
@@ -206,6 +210,7 @@ def test_a_value_that_the_movie_exceeds_later_is_no_ceiling(holding):
         assert "clipped" not in fr.correct_motion(holding.of(movie)).coords
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step",
     [

@@ -56,6 +56,7 @@ def assert_same_draws(first, second):
     np.testing.assert_array_equal(*(fr.sample_spikes(each, seed=0) for each in (first, second)))
 
 
+@pytest.mark.slow
 @each_model
 @a_few
 @given(seeds, st.integers(7, FRAMES), st.integers(1, ROIS))
@@ -65,6 +66,7 @@ def test_chunks(model, seed, frames, rois):
     assert_same(fr.infer_spikes(lazy, model=model), fr.infer_spikes(dff, model=model))
 
 
+@pytest.mark.slow
 @each_model
 @a_few
 @given(seeds, st.sampled_from([np.uint16, np.int16, np.int64]))
@@ -77,6 +79,7 @@ def test_dtypes(model, seed, integer):
     assert_same(fr.infer_spikes(raw.astype(integer), **options), fr.infer_spikes(raw, **options))
 
 
+@pytest.mark.slow
 @each_model
 @a_few
 @given(seeds, st.permutations(range(ROIS)))
@@ -97,6 +100,7 @@ def test_the_warning_of_normalised_traces_ignores_their_order(scaled, warns):
         assert any("looks normalised" in message for message in messages) == warns
 
 
+@pytest.mark.slow
 @each_model
 @a_few
 @given(seeds, frame_rates, zeros)
@@ -109,6 +113,7 @@ def test_the_clocks_zero(model, seed, frame_rate, zero):
     assert_same(fr.infer_spikes(later, model=model), fr.infer_spikes(dff, model=model), 1e-6)
 
 
+@pytest.mark.slow
 @each_model
 @a_few
 @given(seeds, st.integers(2, 5))
@@ -153,6 +158,7 @@ def scores(model, seed, frame_rate, *, order=(0, 1, 2), dtype=float, zero=None):
     return table.sort_values("neuron").select_dtypes("number").to_numpy()
 
 
+@pytest.mark.slow
 @each_model
 @settings(max_examples=3)
 @given(seeds, frame_rates, st.permutations(range(3)), st.integers(1, 3))
@@ -164,6 +170,7 @@ def test_scores_with_any_dtype_order_and_threads(model, seed, frame_rate, order,
         np.testing.assert_array_equal(scores(model, seed, frame_rate), expected)
 
 
+@pytest.mark.slow
 @each_model
 @settings(max_examples=3)
 @given(seeds, frame_rates, zeros)

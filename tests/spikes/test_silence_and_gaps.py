@@ -56,6 +56,7 @@ def test_a_resting_level_that_creeps_is_not_taken_for_spikes():
     assert rate.mean() < 0.25  # as for quiet stretches of real cells
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("period", "length"), [(6000, 90), (150, 32), (15, 2), (300, 200)])
 def test_missing_frames_leave_the_count_in_the_others(period, length):
     dff, _ = fluorescence(np.ones((6000, 6)), 15, rng(0), amplitude=0.3, noise=0.05)

@@ -15,6 +15,7 @@ from napari_firing_rates.spikes.training import train as training
 from napari_firing_rates.spikes.training.evaluation import binned_counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["stm", "lnp", "two-layer"])
 def test_a_trained_model_scores_on_new_neurons_only(kind, tmp_path):
     old, new = (
@@ -34,6 +35,7 @@ def test_a_trained_model_scores_on_new_neurons_only(kind, tmp_path):
         fr.evaluate(old, model=model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("by", "first_fold"),
     [("cell", ["2.csv cell", "3.csv cell"]), ("dataset", ["1.csv cell", "3.csv cell"])],

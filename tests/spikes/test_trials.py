@@ -114,6 +114,7 @@ def test_long_gaps_end_a_stretch_as_pauses_do(model):
     assert_same_counts(found, spikes(dff, model=model)[~missing])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SHIPPED)
 @pytest.mark.parametrize("trials", [[7], range(1, 24)], ids=["one", "all"])
 def test_the_calcium_that_a_trial_starts_with_is_no_spike(model, trials):

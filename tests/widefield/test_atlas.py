@@ -186,6 +186,7 @@ def write_small_brain(folder):
     path.write_text(json.dumps(manifest))
 
 
+@pytest.mark.slow
 def test_the_dorsal_cortex_of_a_brainglobe_atlas(brainglobe_folder):
     write_small_brain(brainglobe_folder)
     atlas = fr.read_atlas("allen")

@@ -60,6 +60,7 @@ def test_a_worker_killed_midway_changes_nothing(cluster, movie, method, tmp_path
     np.testing.assert_allclose(fr.load(tmp_path / "a.zarr").rate, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"pool": "auto"}, {"penalty": 1e8}])
 def test_pooling_and_carried_states_are_the_same_on_a_cluster(cluster, movie, options, monkeypatch):
     monkeypatch.setattr(chunking, "HALO_BYTES", 0)
@@ -73,6 +74,7 @@ def test_pooling_and_carried_states_are_the_same_on_a_cluster(cluster, movie, op
     np.testing.assert_allclose(rate, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_scheduler_option(cluster, movie, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", movie)
     options = ["--frame-rate", "10", "--tau", "1", "--scheduler", cluster.scheduler_address]

@@ -62,6 +62,7 @@ def lazily(dff):
     return da.from_array(dff, (96, -1, -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source_from", [0, 700])
 def test_pooling_cleans_the_movie_and_keeps_a_small_source(source_from):
     dff, clean = scene(source_from)
@@ -86,6 +87,7 @@ def test_each_pixel_keeps_its_level():
     np.testing.assert_allclose(result.rate[1:], rate_of(result.fit.values)[1:], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0, 1.5])
 def test_signal_that_the_patterns_cannot_hold_is_kept(width, monkeypatch):
     monkeypatch.setattr(components, "MOST_COMPONENTS", 4)
@@ -108,6 +110,7 @@ def test_lazy_equals_in_memory():
     xr.testing.assert_allclose(lazy.compute(), pooled(dff, fit=True), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"zero": "minimum"}, {"method": "binned", "penalty": 0.01}, {"penalty": 2}]
 )
@@ -133,6 +136,7 @@ def test_a_pixels_trace_agrees_with_the_finished_movie(options, monkeypatch):
     assert sizes == [(FRAMES, 3, 3)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_what_is_missing_stays_missing_and_spoils_nothing(lazy):
     dff, clean = scene()

@@ -120,6 +120,7 @@ def every_map(result, zero):
     ]
 
 
+@pytest.mark.slow
 @however_held(FRACTIONS, tile=7)
 def test_maps(holding):
     with holding.running():
@@ -224,6 +225,7 @@ def test_the_order_of_trials_changes_neither_the_penalty_nor_the_variability(opt
     assert_same_variables(fr.variability_map(shuffled), fr.variability_map(in_order), rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", [None, "auto"])
 def test_labelling_a_continuous_recording_as_trials_changes_little_away_from_the_seams(pool):
     movie = population(900)

@@ -130,6 +130,7 @@ def test_lazy_equals_in_memory_across_chunk_edges(frames, chunk, log_penalty, ta
         np.testing.assert_allclose(lazy[name], whole[name], atol=1e-5 * np.abs(y).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("large", [False, True])
 def test_every_method_is_the_same_lazily_and_through_disk(method, large, monkeypatch):
@@ -159,6 +160,7 @@ def test_change_points_are_where_the_rate_jumps():
     assert np.flatnonzero(result.change_points).tolist() == [100, 200]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("score", ["held-out", "odd-even"])
 def test_the_automatic_penalty_is_near_the_best(method, score):
@@ -229,6 +231,7 @@ def carried(monkeypatch):
     monkeypatch.setattr(segmented_solve, "STATES_IN_MEMORY", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Most of dff decays")
 @pytest.mark.parametrize(("tau", "penalty"), [(30, 0.1), (30, 1e8), (1e4, 1e10), (2, 1e4)])
 def test_carrying_the_state_is_exact_whatever_is_missing(carried, tau, penalty):
@@ -280,6 +283,7 @@ def test_frames_missing_in_every_pixel_share_one_solve(monkeypatch):
     np.testing.assert_allclose(fit[:, 2, 2], dense_solution(y[:, 2, 2], GAMMA, 10), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("surround", ["dark", "dark with an offset", "saturated"])
 def test_only_the_brain_chooses_the_penalty(surround):
     rng = np.random.default_rng(0)

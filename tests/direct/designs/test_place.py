@@ -113,6 +113,7 @@ def test_bad_positions_are_named(position, options, message):
         fr.estimate_direct(imaged(TIME * 0 + 1), fr.PlaceField(position, **options), **KNOWN)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::napari_firing_rates.errors.InputWarning")
 def test_a_real_place_cell_peaks_where_its_fluorescence_rises(data):
     folder = data / "recordings" / "place-cell" / "Linear_track_data"

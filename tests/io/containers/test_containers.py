@@ -48,6 +48,7 @@ MOVIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", MOVIES.values(), ids=MOVIES)
 def test_any_slice_is_that_of_the_array(tmp_path, make):
     path = make(tmp_path)
@@ -216,6 +217,7 @@ def nwb(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_nwb_movie(nwb):
     movie = fr.read_movie(nwb)
     np.testing.assert_array_equal(movie, MOVIE / 2)

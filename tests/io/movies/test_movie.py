@@ -220,6 +220,7 @@ def test_absurd_dimensions_are_refused(tmp_path, compression):
         fr.read_movie(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("byteorder", "<>")
 def test_any_slice_of_a_file_is_that_of_its_array(tmp_path, byteorder):
     frames = np.random.default_rng(0).integers(0, 60_000, (6, 9, 7), np.uint16)

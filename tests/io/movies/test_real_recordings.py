@@ -68,6 +68,7 @@ def test_refusals(recordings, folder, message):
         fr.read_movie(recordings / folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "shape"),
     [
@@ -83,6 +84,7 @@ def test_traces(recordings, name, options, shape):
     assert fr.read_traces(recordings / name, **options).shape == shape
 
 
+@pytest.mark.slow
 def test_suite2p(recordings):
     plane = recordings / "suite2p-clean" / "plane0"
     np.testing.assert_array_equal(fr.read_traces(plane, neuropil=0).T, np.load(plane / "F.npy"))

@@ -45,6 +45,7 @@ def results():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["spikes", "direct", "widefield", "maps"])
 def test_zarr_keeps_everything(results, kind, tmp_path):
     fr.save(results[kind], tmp_path / "a.zarr")

@@ -22,6 +22,7 @@ def test_polygons_agree_with_matplotlib(seed):
     np.testing.assert_array_equal(polygon_pixels(vertices, (12, 14)), np.flatnonzero(expected))
 
 
+@pytest.mark.slow
 @given(arrays(bool, (2, 6, 7)).filter(lambda masks: masks.any(axis=(1, 2)).all()))
 def test_any_mask_survives_imagej_and_the_pixels_coordinate(tmp_path_factory, masks):
     path = tmp_path_factory.mktemp("rois") / "RoiSet.zip"

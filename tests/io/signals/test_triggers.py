@@ -104,6 +104,7 @@ def test_a_pulse_under_way_at_the_start_has_no_onset(saved):
     np.testing.assert_allclose(events["onset"], ONSETS)
 
 
+@pytest.mark.slow
 def test_conditions_as_text_a_list_or_a_file(saved, tmp_path):
     path = saved(v=line(width=0.05))
     for conditions in ("90, 0, blank", "90 0 nan", [90, 0, None], np.array([90, 0, np.nan])):
@@ -155,6 +156,7 @@ def recording(time):
     )
 
 
+@pytest.mark.slow
 def test_a_frame_clock_undoes_a_late_start_and_drift(saved):
     frames = 0.4 + 0.051 * np.arange(220)  # two planes, on a clock that runs 2% fast
     path = saved(v=line(), **{"Frame Clock": line(frames, 0.01)})

@@ -67,6 +67,7 @@ def test_dark_frames_cost_only_themselves(kind, count):
     assert_only_lost(dff, frames, cells(count), tolerance=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(100, 8, 8), (37, 5, 4), None])
 @pytest.mark.parametrize("kind", DARK | MOSTLY_DARK)
 @pytest.mark.filterwarnings("ignore:.*left out as artefacts")
@@ -265,6 +266,7 @@ def test_a_busy_cell_keeps_its_dff(recordings):
         assert np.isfinite(dff).all() and 1.5 < dff.max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mouse-running", "cells-moving", "cells-labelled/movie.tif"])
 @pytest.mark.filterwarnings("ignore:The baseline is not.* pixels")  # which get hardly a photon
 def test_real_movies_lose_no_frame(recordings, name):
@@ -289,6 +291,7 @@ def test_a_few_cells_that_fire_at_a_crest_are_no_flash(count):
         assert not fr.mask_artefacts(raw * ripple[:, None] - 1, frame_rate=RATE).artefact.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The cells", "ignore:The baseline is not", "ignore:.*diameter")
 @pytest.mark.parametrize("frame_rate", [7, 30])
 def test_a_brief_real_recording_has_no_flash_until_one_is_added(recordings, frame_rate):

@@ -137,6 +137,7 @@ def test_type_offset_gain_and_clock_change_nothing(fault, shape, seed, dtype, of
     assert_same(heard(fr.dff, timed(raw, zero)), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 @few
 @given(seed=seeds)
@@ -151,6 +152,7 @@ def test_the_order_of_rois_and_the_gain_of_each_change_nothing(fault, seed):
     np.testing.assert_allclose(shuffled, expected[:, order], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["none", "dark", "flashes", "jump"])
 @few
 @given(seed=seeds, offset=st.integers(0, 20_000))
@@ -175,6 +177,7 @@ def test_the_report_counts_saturation_over_the_whole_movie(dtype, frames):
     assert report.saturation[2, 5] == pytest.approx(0.1)
 
 
+@pytest.mark.slow
 @few
 @given(seed=seeds, offset=st.integers(0, 20_000), gain=st.sampled_from([1, 2, 3]))
 def test_haemodynamics_are_corrected_alike(seed, offset, gain):
@@ -196,6 +199,7 @@ def field_with_flashes(rng, frames=900):
     return rng.poisson(light).astype(np.uint16), masks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neuropil", [0, 0.7, "auto"])
 @few
 @given(seed=seeds, offset=st.integers(1000, 20_000))

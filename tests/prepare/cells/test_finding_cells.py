@@ -50,6 +50,7 @@ def test_a_lower_limit_only_adds_cells(recordings):
     np.testing.assert_array_equal(many[many.score >= 0.5], few)
 
 
+@pytest.mark.slow
 def test_each_plane_has_its_own_cells():
     bodies = discs()
     planes = np.array([bodies[:2].sum(axis=0), 0 * bodies[0], bodies[2:].sum(axis=0)])
@@ -65,6 +66,7 @@ def test_each_plane_has_its_own_cells():
         }
 
 
+@pytest.mark.slow
 def test_the_sample_movie():
     sample = two_photon(15, np.random.default_rng(0))
     masks = find_cells(sample.frames, frame_rate=15).values
@@ -93,6 +95,7 @@ def test_tiles_leave_no_seams(monkeypatch):
     np.testing.assert_allclose(network.mark_cells(image, network.load_weights()), whole, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_numpy_runs_the_network_as_pytorch_does():
     torch = pytest.importorskip("torch")
     from napari_firing_rates.prepare.cells.training import UNet

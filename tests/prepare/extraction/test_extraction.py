@@ -74,6 +74,7 @@ def test_gain_offset_and_blocks_change_nothing(scene):
     np.testing.assert_allclose((other - 1000) / 3, auto(movie), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_missing_pixels_frames_and_rois(scene):
     movie = scene[0].astype(float)
     whole = auto(movie)
@@ -143,6 +144,7 @@ def test_saturation_is_still_reported_after_motion_correction(rigid):
         assert fr.extract_traces(steady, MASKS).saturated.values.tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_real_cells_keep_a_baseline_and_share_less(recordings):
     movie = fr.read_movie(recordings / "cells-labelled" / "movie.tif", frame_rate=7)
     masks = tifffile.imread(recordings / "cells-labelled" / "masks.tif") > 0

@@ -29,6 +29,7 @@ def test_bad_frames_are_flagged():
         assert np.flatnonzero(fr.correct_motion(movie).bad_frame).tolist() == [7, 30]
 
 
+@pytest.mark.slow
 def test_summary_images_match_numpy():
     rng = np.random.default_rng(0)
     movie = 100 + ndimage.uniform_filter(rng.normal(size=(200, 5, 6)), (1, 2, 2))
@@ -56,6 +57,7 @@ def test_fixed_lighting_does_not_pin_the_shifts(edge):
     assert np.hypot(*residual.std(axis=0)) < 0.2
 
 
+@pytest.mark.slow
 def test_cells_that_fire_in_turn_are_not_taken_for_motion():
     sample = two_photon(15, np.random.default_rng(0))
     for rigid in (True, False):
@@ -82,6 +84,7 @@ def test_small_motion_keeps_its_size():
     assert np.polyfit(shifts, steady.shift_x, 1)[0] == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.slow
 def test_a_shear_is_undone_lazily():
     rng = np.random.default_rng(0)
     scene = 100 + 150 * ndimage.gaussian_filter(rng.normal(size=(96, 96)), 2)

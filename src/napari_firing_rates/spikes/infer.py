@@ -13,7 +13,6 @@ from ..core.clock import required_frame_rate, trial_slices
 from ..core.errors import InputError, choice, count
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
-from ..core.noise import noise_level
 from ..core.provenance import SPIKE_MODEL, made_with
 from ..core.results import result_attrs
 from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names
@@ -22,6 +21,8 @@ from ..io.files import PathLike, existing
 from .cell import SHORTEST_TRIAL, Predictor, cell_rate
 from .models import SHIPPED, Model
 from .preprocess import looks_normalised
+from .significance import SIGNIFICANCE
+from .summary import Summary, summarised
 
 ModelName = Literal["network", "stm", "deconvolution"]
 Units = Literal["dff", "arbitrary"]
@@ -64,8 +65,11 @@ def infer_spikes(
     Returns
     -------
     xarray.Dataset
-        ``rate`` in the input's shape, NaN where the input is. For each ROI, its ``noise_level`` and
-        the ``expected_correlation`` with true spikes in 40 ms bins, from held-out neurons.
+        ``rate`` in the input's shape, NaN where the input is. For each ROI: its ``mean_rate``, with
+        90% limits on the true one, ``mean_rate_lower`` and ``mean_rate_upper``; ``p_value``, the
+        chance that noise would look so much like transients; ``active``, where that is at most
+        0.05; its ``noise_level``; and the ``expected_correlation`` with true spikes in 40 ms bins,
+        from held-out neurons. Deconvolution has no units, and so gives no mean rate.
 
     Examples
     --------
@@ -99,7 +103,8 @@ def infer_spikes(
         _check_normalisation(traces)
 
     predict = Predictor(trained, units, indicator, cell_type)
-    rate, levels = _rates_and_noise(predict, traces, frame_rate)
+    rate, of_rois = _rates_and_summaries(predict, traces, frame_rate)
+    levels = of_rois["noise_level"]
     dff_units = DFF
     if not absolute:
         dff_units = "arbitrary"
@@ -113,12 +118,17 @@ def infer_spikes(
         if indicator not in tags:
             indicator = None
 
-    per_roi = traces.dims[1:]
+    def per_roi(values: np.ndarray, **attrs: str) -> xr.Variable:
+        """A variable with one value for each ROI."""
+        return xr.Variable(traces.dims[1:], values.reshape(traces.shape[1:]), attrs)
+
     variables = {
-        "rate": (traces.dims, rate, {"units": rate_units}),
-        "dff": (traces.dims, traces.values, {"units": dff_units}),
-        "noise_level": (per_roi, levels.reshape(traces.shape[1:]), {"units": "% ΔF/F per √Hz"}),
-        "expected_correlation": (per_roi, expected.reshape(traces.shape[1:])),
+        "rate": xr.Variable(traces.dims, rate, {"units": rate_units}),
+        "dff": xr.Variable(traces.dims, traces.values, {"units": dff_units}),
+        "p_value": per_roi(of_rois["p_value"]),
+        "active": per_roi(of_rois["p_value"] <= SIGNIFICANCE),
+        "noise_level": per_roi(levels, units="% ΔF/F per √Hz"),
+        "expected_correlation": per_roi(expected),
     }
     attrs = result_attrs(
         traces,
@@ -130,16 +140,18 @@ def infer_spikes(
     )
     if trained is not None:
         attrs[SPIKE_MODEL] = trained.sha256
+        for name in ("mean_rate", "mean_rate_lower", "mean_rate_upper"):
+            variables[name] = per_roi(of_rois[name], units=rate_units)
     return xr.Dataset(variables, traces.coords, attrs)
 
 
-def _rates_and_noise(
+def _rates_and_summaries(
     predict: Predictor, traces: xr.DataArray, frame_rate: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rates in the traces' shape, and each ROI's noise level. ROIs run in parallel."""
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The rates in the traces' shape, and each field of `Summary`. ROIs run in parallel."""
     columns = traces.values.reshape(len(traces), -1)
     rates = np.empty(columns.shape)
-    levels = np.full(columns.shape[1], np.nan)
+    summaries = np.empty((len(Summary._fields), columns.shape[1]))
     fragmented = np.zeros(columns.shape[1], bool)
     trials = trial_slices(traces)
 
@@ -147,9 +159,9 @@ def _rates_and_noise(
         """Fill in one ROI's results."""
         trace = columns[:, roi].copy()
         rates[:, roi], fragmented[roi] = cell_rate(predict, trace, trials, frame_rate)
-        levels[roi] = noise_level(trace, frame_rate)
+        summaries[:, roi] = summarised(predict, trace, rates[:, roi], trials, frame_rate)
 
-    tasks = [dask.delayed(partial(infer, roi), pure=False)() for roi in range(len(levels))]
+    tasks = [dask.delayed(partial(infer, roi), pure=False)() for roi in range(len(fragmented))]
     with threadpool_limits(1, "blas"):  # dask's threads already fill the cores
         compute("Inferring spikes", *tasks, in_process=True)
     empty = np.ravel(np.isnan(rates).all(axis=0))
@@ -164,7 +176,7 @@ def _rates_and_noise(
             "These ROIs do not run on from one to the next, so their rates may be wrong: "
             f"{roi_names(traces, fragmented)}. Infer spikes before cutting out the trials."
         )
-    return rates.reshape(traces.shape), levels
+    return rates.reshape(traces.shape), dict(zip(Summary._fields, summaries, strict=True))
 
 
 def load_model(model: PathLike) -> Model | None:

@@ -3,23 +3,28 @@
 import numba
 import numpy as np
 
-from .breaks import UNBROKEN, Breaks
+from .breaks import UNBROKEN, Breaks, Places
 from .preprocess import above_baseline
 
 
 def deconvolve(
     trace: np.ndarray, frame_rate: float, tau: float, breaks: Breaks = UNBROKEN
 ) -> np.ndarray:
-    """The s ≥ 0 whose calcium, c_t = γ c_{t−1} + s_t, is nearest to the trace; per second.
-
-    The calcium that each stretch starts with is no spike.
-    """
+    """The `jumps` of a trace above its baseline, per second."""
     gamma = np.exp(-1 / (tau * frame_rate))
-    jumps = []
-    for stretch in np.split(above_baseline(trace, frame_rate), breaks.possible):
+    return jumps(above_baseline(trace, frame_rate), gamma, breaks.possible) * frame_rate
+
+
+def jumps(signal: np.ndarray, gamma: float, places: Places) -> np.ndarray:
+    """The s ≥ 0 whose calcium, c_t = γ c_{t−1} + s_t, is nearest to the signal.
+
+    The calcium that it starts with, and starts with again at each of the ``places``, is no spike.
+    """
+    found = []
+    for stretch in np.split(signal, places):
         calcium = nearest_calcium(stretch, gamma)
-        jumps.append(np.append(0, np.maximum(calcium[1:] - gamma * calcium[:-1], 0)))
-    return np.concatenate(jumps) * frame_rate
+        found.append(np.append(0, np.maximum(calcium[1:] - gamma * calcium[:-1], 0)))
+    return np.concatenate(found)
 
 
 @numba.njit(nogil=True, cache=True)

@@ -1,29 +1,31 @@
 """A trained model and its file: plain arrays and one JSON text in an .npz, never a pickle.
 
-Format 2 gave the network trace features of transients. Format 3 gave it those of slow activity and
-a coarse stack, and made the gate for white noise a property of the model.
+Format 4 gave the network other inputs, and every model its gains and limits. `older_networks` runs
+the networks of earlier formats.
 """
 
 import hashlib
 import json
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.noise import noise_level
 from ..core.provenance import file_hash
 from ..core.sanity import is_white_noise
 from ..io.atomic import replacing
 from ..io.tables.ground_truth import Neuron
-from . import network, preprocess, theis, transients
+from . import network, network_inputs, older_networks, preprocess, theis
 from .breaks import Breaks
 from .families import FAMILIES
 from .glitches import without_glitches
+from .local_noise import relative_noise
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KINDS = (*FAMILIES, "network")
 SHIPPED = {name: Path(__file__).parent / "weights" / f"{name}.npz" for name in ("stm", "network")}
 MAX_MODEL_BYTES = 2**28
@@ -34,8 +36,6 @@ FINGERPRINT_INTERVALS = 8
 FINGERPRINT_TICKS = 100  # a second, to which the intervals are rounded
 TIE_OFFSET = 0.005  # ticks. It keeps times on a 0.1 ms grid away from the ties of rounding.
 FINGERPRINT_DIGITS = 12
-
-_FEATURES_OF_OLDER_NETWORKS = {1: preprocess.CONTEXT, 2: preprocess.CONTEXT + transients.FEATURES}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,10 @@ class Model:
     # So it is gated: a trace that cannot be told from white noise gets a rate of 0.
     gated: bool = True
     sha256: str | None = None  # of the file that it was read from
+    # In doubt, a model leans towards few spikes. Rows of frame rate, noise level, and the gain with
+    # which the same spikes read the same on held-out neurons.
+    gains: list[list[float]] = field(default_factory=list)
+    limits: list[list[float]] = field(default_factory=list)  # see `limits.limits`
 
     @property
     def mends_glitches(self) -> bool:
@@ -85,26 +89,24 @@ class Model:
         if self.mends_glitches:
             trace = without_glitches(trace, frame_rate, breaks.possible)
         if self.kind == "network":
-            return network.predict(self.weights, trace, frame_rate, tags, breaks, absolute=absolute)
+            run = network.predict
+            if older_networks.is_older(self.weights):
+                run = older_networks.predict
+            rate = run(self.weights, trace, frame_rate, tags, breaks, absolute=absolute)
+            if self.gains and absolute:  # only ΔF/F has a noise level
+                levels = noise_level(trace, frame_rate) * relative_noise(trace, frame_rate)
+                rate *= _interpolated(self.gains, frame_rate, levels, beyond=None)
+            return rate
         family = FAMILIES[self.kind]
         return theis.predict(
             family, self.weights, trace, frame_rate, tags, breaks, absolute=absolute
         )
 
     def expected_correlation(self, frame_rate: float, noise_levels: np.ndarray) -> np.ndarray:
-        """Interpolated from `accuracy`, in noise and log frame rate; NaN if never measured."""
+        """Interpolated from `accuracy`; NaN if it was never measured."""
         if not self.accuracy:
             return np.full(noise_levels.shape, np.nan)
-        rates, levels, correlations = np.transpose(self.accuracy)
-        measured_at = np.unique(rates)
-        expected = np.zeros(noise_levels.shape)
-        for rate in measured_at:
-            share = np.interp(np.log(frame_rate), np.log(measured_at), measured_at == rate)
-            if share:
-                rows = rates == rate
-                curve = np.interp(noise_levels, levels[rows], correlations[rows], right=np.nan)
-                expected += share * curve
-        return expected
+        return _interpolated(self.accuracy, frame_rate, noise_levels, beyond=np.nan)
 
     def write(self, path: Path, *, overwrite: bool) -> None:
         """Write the model's file, in the newest format."""
@@ -126,10 +128,8 @@ class Model:
                     f"{path} has model format {version}, and this release reads up to "
                     f"{FORMAT_VERSION}. Upgrade napari-firing-rates."
                 )
-            if about["kind"] == "network" and version in _FEATURES_OF_OLDER_NETWORKS:
-                known = _FEATURES_OF_OLDER_NETWORKS[version]
-                newer = [known] * (network.CONTEXT - known)  # get a weight of 0
-                weights["hidden"] = np.insert(weights["hidden"], newer, 0, axis=-1)
+            if about["kind"] == "network" and version <= older_networks.LAST_FORMAT:
+                weights = older_networks.with_all_features(weights, version)
             model = cls(weights=weights, sha256=file_hash(path), **about)
             if {name: array.shape for name, array in weights.items()} != model._shapes():
                 raise ValueError("its arrays do not fit together")
@@ -146,11 +146,29 @@ class Model:
         if self.kind != "network":
             return theis.shapes(FAMILIES[self.kind], preprocess.CONTEXT + len(self.tags))
         members, channels, _ = self.weights["first"].shape
-        shapes = network.single_stack_shapes
-        if "bridge" in self.weights:
-            shapes = network.shapes
-        of_a_member = shapes(network.CONTEXT + len(self.tags), channels)
+        context = network_inputs.CONTEXT + len(self.tags)
+        of_a_member = network.shapes(context, channels)
+        if older_networks.is_older(self.weights):
+            of_a_member = older_networks.shapes(self.weights, context, channels)
         return {name: (members, *shape) for name, shape in of_a_member.items()}
+
+
+def _interpolated(
+    table: list[list[float]], frame_rate: float, noise_levels: np.ndarray, *, beyond: float | None
+) -> np.ndarray:
+    """A table's last column, in noise and log frame rate.
+
+    More noise than in any row gives ``beyond``; or if that is None, the last row's value.
+    """
+    rates, levels, values = np.transpose(table)
+    measured_at = np.unique(rates)
+    found = np.zeros(noise_levels.shape)
+    for rate in measured_at:
+        share = np.interp(np.log(frame_rate), np.log(measured_at), measured_at == rate)
+        if share:
+            rows = rates == rate
+            found += share * np.interp(noise_levels, levels[rows], values[rows], right=beyond)
+    return found
 
 
 def _unpacked(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -154,9 +154,9 @@ def describe(
     """
     factor = _steps_to_a_frame(frame_rate)
     signal, places = end_to_end(
-        [_in_steps(stretch, factor) for stretch in np.split(trace, breaks.possible)]
+        [in_steps(stretch, factor) for stretch in np.split(trace, breaks.possible)]
     )
-    in_steps = breaks.moved(places)
+    moved = breaks.moved(places)
 
     ordered = np.sort(signal)
     *quantiles, top = ordered[(QUANTILES * (len(signal) - 1)).astype(int)]
@@ -165,7 +165,7 @@ def describe(
     if factor > 1:  # interpolated steps share their noise
         step = median_step(parted(trace, breaks.certain))
     else:
-        step = median_step(parted(signal, in_steps.certain))
+        step = median_step(parted(signal, moved.certain))
     jitter = float(np.fmax(step, spread / LARGEST_SPREAD_IN_JITTERS))
 
     found = [
@@ -180,8 +180,8 @@ def describe(
     scaled = (signal / spread).astype(np.float32)
     for lag in np.minimum(LAGS, len(signal) // 2):
         change = scaled[lag:] - scaled[:-lag]
-        found += _features_of_change(within_stretches(change, in_steps.certain, lag))
-    return Description(signal, in_steps, factor, spread, jitter, as_features(found))
+        found += _features_of_change(within_stretches(change, moved.certain, lag))
+    return Description(signal, moved, factor, spread, jitter, as_features(found))
 
 
 def as_features(values: Sequence[float]) -> np.ndarray:
@@ -196,7 +196,7 @@ def _steps_to_a_frame(frame_rate: float) -> float:
     return 1 / math.ceil(frame_rate / FASTEST_STEPS)
 
 
-def _in_steps(stretch: np.ndarray, factor: float) -> np.ndarray:
+def in_steps(stretch: np.ndarray, factor: float) -> np.ndarray:
     """A stretch with ``factor`` steps to each of its frames."""
     if factor == 1:
         return stretch

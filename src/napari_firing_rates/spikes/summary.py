@@ -6,7 +6,8 @@ import numpy as np
 
 from ..core.noise import noise_level
 from .cell import Predictor
-from .significance import p_value
+from .limits import limits
+from .significance import SIGNIFICANCE, p_value
 
 
 class Summary(NamedTuple):
@@ -30,5 +31,7 @@ def summarised(
     chance = p_value(np.where(is_judged, trace, np.nan), trials, frame_rate)
     if predict.model is None:
         return Summary(noise, chance)
-    mean_rate = float(rate[is_judged].mean())
-    return Summary(noise, chance, mean_rate, 0.43 * mean_rate, 2.4 * mean_rate)
+    lower, upper = limits(rate[is_judged], frame_rate, predict.model.limits)
+    if chance > SIGNIFICANCE:  # What may be noise may have no spikes at all.
+        lower = 0.0
+    return Summary(noise, chance, float(rate[is_judged].mean()), lower, upper)

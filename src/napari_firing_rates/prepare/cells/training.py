@@ -14,7 +14,7 @@ from tqdm import trange
 
 from ...io.atomic import replacing
 from .examples import LabelledField, draw_example, read_fields
-from .network import CHANNELS, DEPTHS, WEIGHTS_FORMAT, Marks, Weights
+from .network import CHANNELS, DEPTHS, WEIGHTS_FILE, WEIGHTS_FORMAT, Marks, Weights
 
 STEPS = 4000
 BATCH = 8
@@ -75,10 +75,10 @@ def _normalised_convolution(before: int, after: int) -> nn.Module:
     return nn.Sequential(nn.Conv2d(before, after, 3, padding=1, bias=False), nn.BatchNorm2d(after))
 
 
-def train(fields: list[LabelledField], steps: int) -> Weights:
+def train(fields: list[LabelledField], steps: int, seed: int = 0) -> Weights:
     """Fit the network to random examples from the fields, by cross-entropy."""
-    torch.manual_seed(0)
-    rng = np.random.default_rng(0)
+    torch.manual_seed(seed)
+    rng = np.random.default_rng(seed)
     network = UNet().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
@@ -101,20 +101,23 @@ def train(fields: list[LabelledField], steps: int) -> Weights:
     return network.weights()
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Train on a folder of labelled fields, and write the weights."""
     parser = argparse.ArgumentParser(description=main.__doc__)
     parser.add_argument("folder", type=Path, help="of SERIES.NUMBER.npz, with mean, max and mask")
     parser.add_argument("out", type=Path, help="the .npz file to write")
     parser.add_argument("--without", nargs="+", default=[], help="series to leave out, for scoring")
     parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--overwrite", action="store_true")
-    given = parser.parse_args()
+    given = parser.parse_args(arguments)
+    if given.out.resolve() == WEIGHTS_FILE.resolve():
+        parser.error(f"{given.out} holds the installed weights. Write to another path.")
     fields = [field for field in read_fields(given.folder) if field.series not in given.without]
     if not fields:
         parser.error(f"{given.folder} holds no field to train on.")
     with replacing(given.out, overwrite=given.overwrite) as draft:
-        weights = train(fields, given.steps)
+        weights = train(fields, given.steps, given.seed)
         halved = {name: values.astype(np.float16) for name, values in weights.items()}
         with draft.open("wb") as file:
             np.savez_compressed(file, format=WEIGHTS_FORMAT, **halved)  # type: ignore[arg-type]

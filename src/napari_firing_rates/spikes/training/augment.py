@@ -16,7 +16,6 @@ from ..preprocess import normalised
 FRAME_RATES = (2.0, 160.0)  # Hz: the range that the copies cover
 USUAL_FRAME_RATE = 30.0  # Hz, of resonant scanners
 FRAME_RATE_SCATTER = 0.1
-SLOW_FRAME_RATES = (5, 20)  # Hz
 MAX_ADDED_NOISE = 8.0
 
 # Every copy is a little faster or slower, and larger or smaller, for kinetics not yet seen.
@@ -28,22 +27,14 @@ FIRST_FRAMES = 6  # A copy starts at any of them, which varies the frames that a
 REST_PERCENTILE = 10
 REST_SPACING = 4  # frames between those from which that percentile is taken
 REPLACED_DECAYS = (0.15, 1.5)  # s
-DECAY_SCATTER = 0.12
+DECAY_SCATTER = 0.2
+SLOWING_SCATTER = 0.1  # of rise, decay and spike train alike
 NEUROPIL_CHANCE = 0.3
 SHIFTED_CHANCE = 0.5  # The other stand-ins for neuropil run backwards.
 NEUROPIL_SD = 0.07  # of its weight against the cell
 
-# An `idealised` indicator.
-SIMULATED_FRAME_RATE = 120.0  # Hz
-RISE_TIMES = (0.002, 0.06)  # s
-DECAY_TIMES = (0.2, 1.5)  # s
-SMALLEST_AMPLITUDE = 0.1  # ΔF/F
-LARGEST_AMPLITUDES = (0.4, 1.0)  # ΔF/F; either, so that more cells are faint
-SIMULATED_NOISE = (0.1, 1.5)
-POISSON_CHANCE = 0.8  # The others keep the recorded spikes.
-POISSON_RATES = (0.22, 4.5)  # spikes/s
-STIMULUS_DURATIONS = (0.5, 4)  # s
-TUNING_SCATTERS = (0, 1)  # either: a steady cell, or a tuned one
+SAME_FRAME_RATE = 0.01  # Recordings that differ by less can be added, to make a cell `busier`.
+UNEVEN_NOISE = (1, 8)
 
 # A `degraded` copy, which covers the rest of the range.
 DEGRADED_DURATIONS = (30, 300)  # s
@@ -58,11 +49,6 @@ DRIFT_SMOOTHING = 5  # s
 LARGEST_DRIFT = 0.7  # in `DRIFT_TIME`, as a share of the trace's SD
 DRIFT_TIME = 60  # s
 INTERPOLATION_CHANCE = 0.5
-
-# A cell `in_a_large_field`.
-SLOWEST_FIELD = 6  # Hz
-FASTEST_FIELDS = (10, 18, 30)  # Hz; any of them, so that more copies are slow
-FIELD_NOISE = (1.2, 3, 4.8)  # the lowest, the likeliest and the highest
 
 # A copy `as_in_the_paper`.
 PAPER_FRAME_RATE = 100.0  # Hz, to which Theis et al. interpolate
@@ -112,11 +98,8 @@ def excerpt(
 
 
 def varied(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
-    """The same spikes in a slightly different cell, with another decay, size and background.
-
-    Unlike the baseline of `dff`, the resting level is one number, so the copy keeps its drift.
-    """
-    dff = recording.dff - np.percentile(recording.dff[::REST_SPACING], REST_PERCENTILE)
+    """The same spikes in a slightly different cell, with other kinetics, size and background."""
+    dff = recording.dff - _resting_level(recording.dff)
     decay_frames = recording.frame_rate * log_uniform(*REPLACED_DECAYS, rng)
     removed = np.exp(-1 / decay_frames)
     added = np.exp(-rng.lognormal(0, DECAY_SCATTER) / decay_frames)
@@ -126,48 +109,51 @@ def varied(recording: PairedRecording, rng: np.random.Generator) -> PairedRecord
         if rng.random() < SHIFTED_CHANCE:
             other = np.roll(dff, rng.integers(len(dff)))
         changed += rng.normal(0, NEUROPIL_SD) * other
-    return recording._replace(dff=changed)
+    slowing = rng.lognormal(0, SLOWING_SCATTER)
+    return PairedRecording(changed, recording.frame_rate / slowing, recording.spikes * slowing)
 
 
-def idealised(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
-    """A simulated, linear indicator with random kinetics, on the same spikes or on random ones.
+def busier(
+    recording: PairedRecording, recordings: Sequence[PairedRecording], rng: np.random.Generator
+) -> PairedRecording:
+    """With another stretch of the same neuron added: more spikes, each of the same size.
 
-    Real neurons alone teach a model their own delay and burstiness, and it then mistimes and
-    overcounts anything that is faster or more regular.
+    Otherwise a model takes a busy trace's larger transients for larger spikes.
     """
-    seconds = len(recording.dff) / recording.frame_rate
-    spikes = recording.spikes
-    if rng.random() < POISSON_CHANCE:
-        spikes = _poisson_spikes(seconds, rng)
-    rising = np.exp(-1 / (log_uniform(*RISE_TIMES, rng) * SIMULATED_FRAME_RATE))
-    falling = np.exp(-1 / (log_uniform(*DECAY_TIMES, rng) * SIMULATED_FRAME_RATE))
-    amplitude = log_uniform(SMALLEST_AMPLITUDE, rng.choice(LARGEST_AMPLITUDES), rng)
-    simulated = recording._replace(frame_rate=SIMULATED_FRAME_RATE, spikes=spikes)
-    counts = simulated.counts(1, round(seconds * SIMULATED_FRAME_RATE))
-    dff = signal.lfilter([1 - rising], np.poly([rising, falling]), amplitude * counts)
-    return simulated._replace(dff=dff).noisier(log_uniform(*SIMULATED_NOISE, rng), rng)
+    other = any_recording(recordings, rng)
+    if not np.isclose(other.frame_rate, recording.frame_rate, rtol=SAME_FRAME_RATE):
+        return recording
+    other = excerpt(other, len(recording.dff) / other.frame_rate, rng)
+    start = rng.integers(len(recording.dff) - len(other.dff) + 1)
+    dff = recording.dff.copy()
+    dff[start : start + len(other.dff)] += other.dff - _resting_level(other.dff)
+    frames = other.spikes * other.frame_rate
+    frames = frames[(frames > -0.5) & (frames < len(other.dff) - 0.5)]
+    spikes = np.append(recording.spikes, (start + frames) / recording.frame_rate)
+    return PairedRecording(dff, recording.frame_rate, spikes)
 
 
-def _poisson_spikes(seconds: float, rng: np.random.Generator) -> np.ndarray:
-    """Spike times at a steady rate, or at one that changes with each stimulus of a series."""
-    duration = log_uniform(*STIMULUS_DURATIONS, rng)
-    gains = rng.lognormal(0, rng.choice(TUNING_SCATTERS), int(seconds / duration) + 1)
-    counts = rng.poisson(log_uniform(*POISSON_RATES, rng) * duration * gains / gains.mean())
-    spikes = duration * (np.repeat(np.arange(len(counts)), counts) + rng.random(counts.sum()))
-    return spikes[spikes < seconds]
+def _resting_level(dff: np.ndarray) -> float:
+    """Unlike the baseline of `dff`, it is one number, so a copy keeps its drift."""
+    return float(np.percentile(dff[::REST_SPACING], REST_PERCENTILE))
 
 
-def clean(recording: PairedRecording, rng: np.random.Generator, *, slow: bool) -> PairedRecording:
-    """The recording with nothing added, at about 30 Hz, or if ``slow`` at 5 to 20 Hz.
-
-    Without slow copies a model takes a low frame rate for a sign of the few indicators that were
-    recorded at one.
-    """
-    if slow:
-        frame_rate = log_uniform(*SLOW_FRAME_RATES, rng)
-    else:
-        frame_rate = USUAL_FRAME_RATE * rng.lognormal(0, FRAME_RATE_SCATTER)
+def imaged(
+    recording: PairedRecording, frame_rate: float, rng: np.random.Generator
+) -> PairedRecording:
+    """The recording at about this frame rate, if it is that fast, with nothing added."""
     return _rescaled(recording, rng).averaged(frame_rate)
+
+
+def unevenly_noisy(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
+    """With noise added that changes: as in bleaching, in a second session, or for a while."""
+    time = np.linspace(0, 1, len(recording.dff))
+    start, stop = np.sort(rng.random(2))
+    courses = [time, time > start, time < stop, (time > start) & (time < stop)]
+    course = courses[rng.integers(len(courses))]
+    level = log_uniform(*UNEVEN_NOISE, rng)
+    noise = recording.noisier(level, rng).dff - recording.dff
+    return recording._replace(dff=recording.dff + course * noise)
 
 
 def degraded(
@@ -192,18 +178,11 @@ def degraded(
     elif noisy:
         seen = seen.noisier(MAX_ADDED_NOISE * rng.random() ** 2, rng)
     if rng.random() < DRIFT_CHANCE:
-        seen = _drifting(seen, rng)
+        seen = drifting(seen, rng)
     if resampled and seen.frame_rate < FASTEST_SOURCE and rng.random() < INTERPOLATION_CHANCE:
         fast = _interpolated(seen, by_lines=False)
         return fast.averaged(rng.choice([USUAL_FRAME_RATE, PAPER_FRAME_RATE]))
     return seen
-
-
-def in_a_large_field(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
-    """As one cell of hundreds is seen: at 6 to 30 Hz, and with much more shot noise."""
-    fastest = rng.choice(FASTEST_FIELDS)
-    slow = _rescaled(recording, rng).averaged(log_uniform(SLOWEST_FIELD, fastest, rng))
-    return slow.noisier(rng.triangular(*FIELD_NOISE), rng)
 
 
 def as_in_the_paper(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
@@ -246,7 +225,7 @@ def _rescaled(recording: PairedRecording, rng: np.random.Generator) -> PairedRec
     return PairedRecording(gain * recording.dff[start:], recording.frame_rate / stretch, spikes)
 
 
-def _drifting(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
+def drifting(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
     """With a smooth random walk added, which moves less in a minute than the trace varies."""
     dff, frame_rate, _ = recording
     walk = rng.normal(size=len(dff)).cumsum()

@@ -6,7 +6,7 @@ The settings are named as in `augment`.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from ...io.tables.ground_truth import Neuron, PairedRecording
 from .augment import USUAL_FRAME_RATE, log_uniform
@@ -34,16 +34,21 @@ SHIFT_TIMES = (0.3, 5)  # s
 
 # A `background`.
 BACKGROUND_SDS = (0.004, 0.06)  # ΔF/F
-NEUROPIL_CHANCE = 0.6  # The others are noise with a memory.
-MEMORIES = (0.03, 5.0)  # s
+NEUROPIL_CHANCE = 0.6  # The others are coloured noise.
 NEUROPIL_CELLS = (8, 30)
 NEGATIVE_SHARES = (0, 0.5)  # of those cells; either: neuropil itself, or what subtracting it leaves
 
+# `coloured_noise`, whose power falls above a corner frequency.
+MEMORIES = (0.03, 10.0)  # s: one over the corner's angular frequency
+STEEPNESS = (1, 2, 2, 4)  # any of these powers of the frequency; 2 is that of a calcium transient
+
 # An `empty_patch`.
 USUAL_RATE_CHANCE = 0.35
-PATCH_FRAME_RATES = (2.0, 60.0)  # Hz
-PATCH_DURATIONS = (20, 200)  # s
-BACKGROUND_CHANCE = 0.7
+PATCH_FRAME_RATES = (2.0, 70.0)  # Hz
+PATCH_DURATIONS = (20, 240)  # s
+BACKGROUND_CHANCE = 0.35
+WANDER_CHANCE = 0.5  # of coloured noise as large as a cell's transients. The rest are white.
+WANDER_SDS = (0.02, 0.4)  # ΔF/F
 PATCH_NOISE = (0.1, 10.0)
 
 TINY = 1e-9  # keeps a flat trace from being divided by 0
@@ -96,13 +101,31 @@ def creep(frames: int, frame_rate: float, rng: np.random.Generator) -> np.ndarra
 def background(
     neurons: Sequence[Neuron], frames: int, frame_rate: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """ΔF/F that is not the cell's own: neuropil, or noise with a memory."""
+    """ΔF/F that is not the cell's own: neuropil, or coloured noise."""
     if rng.random() < NEUROPIL_CHANCE:
         wander = _neuropil(neurons, frames, frame_rate, rng)
     else:
-        memory = np.exp(-1 / (log_uniform(*MEMORIES, rng) * frame_rate))
-        wander = signal.lfilter([1], [1, -memory], rng.normal(size=frames))
+        wander = coloured_noise(frames, frame_rate, rng)
     return (wander - wander.mean()) / (wander.std() + TINY) * log_uniform(*BACKGROUND_SDS, rng)
+
+
+def coloured_noise(frames: int, frame_rate: float, rng: np.random.Generator) -> np.ndarray:
+    """Gaussian noise with a memory, and a standard deviation of 1."""
+    length = fft.next_fast_len(2 * frames, real=True)  # so that its ends do not meet
+    frequency = 2 * np.pi * fft.rfftfreq(length, 1 / frame_rate) * log_uniform(*MEMORIES, rng)
+    gain = (1 + frequency**2) ** (-rng.choice(STEEPNESS) / 4)
+    noise = fft.irfft(gain * fft.rfft(rng.normal(size=length)), length)[:frames]
+    return (noise - noise.mean()) / noise.std()
+
+
+def impostor(recording: PairedRecording, rng: np.random.Generator) -> PairedRecording:
+    """A cell's trace, played backwards or with random phases: its spectrum, but no transients."""
+    dff = recording.dff[::-1]
+    if rng.random() >= BACKWARDS_CHANCE:
+        spectrum = fft.rfft(dff - dff.mean(), fft.next_fast_len(len(dff), real=True))
+        phases = np.exp(2j * np.pi * rng.random(len(spectrum)))
+        dff = fft.irfft(spectrum * phases)[: len(dff)]
+    return PairedRecording(dff, recording.frame_rate, np.empty(0))
 
 
 def _neuropil(
@@ -123,14 +146,17 @@ def _neuropil(
 
 
 def empty_patch(neurons: Sequence[Neuron], rng: np.random.Generator) -> PairedRecording:
-    """An ROI with no cell in it: shot noise, mostly on a `background`."""
+    """An ROI with no cell in it: shot noise, mostly on a `background` or on coloured noise."""
     if rng.random() < USUAL_RATE_CHANCE:
         frame_rate = USUAL_FRAME_RATE
     else:
         frame_rate = log_uniform(*PATCH_FRAME_RATES, rng)
     frames = round(frame_rate * rng.uniform(*PATCH_DURATIONS))
     dff = np.zeros(frames)
-    if rng.random() < BACKGROUND_CHANCE:
+    lot = rng.random()
+    if lot < BACKGROUND_CHANCE:
         dff = background(neurons, frames, frame_rate, rng)
+    elif lot < BACKGROUND_CHANCE + WANDER_CHANCE:
+        dff = log_uniform(*WANDER_SDS, rng) * coloured_noise(frames, frame_rate, rng)
     patch = PairedRecording(dff, frame_rate, np.empty(0))
     return patch.noisier(log_uniform(*PATCH_NOISE, rng), rng)

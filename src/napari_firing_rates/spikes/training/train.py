@@ -18,11 +18,10 @@ from ..families import FAMILIES
 from ..models import KINDS, Model, fingerprint
 from . import theis_training
 from .augment import FRAME_RATES, MAX_ADDED_NOISE
-from .examples import examples
+from .examples import Examples
 
 BATCHES_PER_NEURON = 50  # for the network
 FEWEST_NEURONS = 25  # Fewer get as many batches as these.
-MOST_EXAMPLES = 16_000  # about 1.3 GB. Short runs make one for each batch.
 ITERATIONS = 400  # of L-BFGS, for the paper's models
 FEWEST_SPIKES = 50
 NEURONS_FOR_A_TAG = 5  # An indicator or cell type with fewer gets no input of its own.
@@ -95,29 +94,35 @@ def fit(neurons: Sequence[Neuron], kind: str, effort: float, seed: int) -> Model
             f"The ground truth has {spikes} spikes within its traces, too few to train on. "
             "Add neurons, and check that spike times are in seconds."
         )
-    rng = np.random.default_rng(seed)
     tags = tags_of(neurons)
     if kind == "network":
-        weights = _network_weights(neurons, tags, effort, rng)
+        weights = _network_weights(neurons, tags, effort, seed)
     else:
+        rng = np.random.default_rng(seed)
         iterations = max(round(effort * ITERATIONS), 1)
         weights = theis_training.fit(FAMILIES[kind], neurons, tags, iterations, rng)
     return as_model(kind, weights, tags, neurons)
 
 
 def _network_weights(
-    neurons: Sequence[Neuron], tags: list[str], effort: float, rng: np.random.Generator
+    neurons: Sequence[Neuron], tags: list[str], effort: float, seed: int
 ) -> dict[str, np.ndarray]:
     """Of a network with one member."""
+    require_pytorch()
+    from . import network_training
+
+    batches = max(round(effort * BATCHES_PER_NEURON * max(len(neurons), FEWEST_NEURONS)), 1)
+    plan = network_training.Plan(Examples(neurons), tags, batches, (seed,))
+    *_, last = network_training.rounds(plan, network_training.first_state(plan))
+    return network.stacked([last.weights])
+
+
+def require_pytorch() -> None:
+    """Say how to get it, if it is missing."""
     if find_spec("torch") is None:
         raise InputError(
             'Training the network needs PyTorch. Install it with pip install torch, or train "stm".'
         )
-    from . import network_training
-
-    batches = max(round(effort * BATCHES_PER_NEURON * max(len(neurons), FEWEST_NEURONS)), 1)
-    made = examples(neurons, min(batches, MOST_EXAMPLES), rng)
-    return network.stacked([network_training.fit(made, tags, batches, rng)])
 
 
 def tags_of(neurons: Sequence[Neuron]) -> list[str]:

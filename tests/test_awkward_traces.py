@@ -99,7 +99,7 @@ def test_one_spike_train_gives_the_same_rate_at_10_and_30_hz():
     ],
 )
 @pytest.mark.parametrize("estimator", [fr.infer_spikes, direct])
-@pytest.mark.filterwarnings("ignore:These ROIs", "ignore:The fit did not", "ignore:dff spans")
+@pytest.mark.filterwarnings("ignore:These ROIs", "ignore:The fit did not")
 def test_the_likely_mistake_is_named(estimator, change, cause):
     with pytest.warns(InputWarning, match=cause):
         estimator(change(cells()), frame_rate=30)

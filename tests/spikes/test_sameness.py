@@ -90,14 +90,15 @@ def test_the_order_of_rois(model, seed, order):
     assert_same(reordered.sortby("roi"), fr.infer_spikes(dff, model=model))
 
 
-@pytest.mark.parametrize(("scaled", "warns"), [(8, False), (11, True)])
-def test_the_warning_of_normalised_traces_ignores_their_order(scaled, warns):
+@pytest.mark.parametrize(("scaled", "start"), [(2, "In some"), (8, "In most"), (11, "dff has")])
+def test_the_warning_of_normalised_traces_ignores_their_order(scaled, start):
     dff, _ = simulated(0, 15, count=12)
     dff[:, :scaled] = np.apply_along_axis(normalised, 0, dff[:, :scaled])
     dff[:, -1] = np.nan
     for ordered in (dff, dff[:, ::-1]):
         messages = fr.infer_spikes(ordered, frame_rate=15, model="stm").attrs["warnings"]
-        assert any("looks normalised" in message for message in messages) == warns
+        (message,) = [message for message in messages if "looks normalised" in message]
+        assert message.startswith(start)
 
 
 @pytest.mark.slow

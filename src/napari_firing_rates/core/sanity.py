@@ -1,7 +1,7 @@
-"""Checks for traces that are not what the user takes them for.
+"""Checks of the course of traces in time: inverted, processed, shrunk, or without any calcium.
 
-The limits lie between what the neurons of the CASCADE ground-truth database show as recorded, and
-what they show after the mistake in question.
+`signs` checks how their values are spread. The limits lie between what the neurons of the CASCADE
+ground-truth database show as recorded, and what they show after the mistake in question.
 """
 
 import numpy as np
@@ -15,12 +15,6 @@ CHECKED_FRAMES = 20_000
 CHECKED_TRACES = 32
 FEWEST_FRAMES = 200  # for judging a trace's shape
 CONSTANT = 1e-9  # A trace that varies by less, as a share of its size, shows only rounding.
-
-# Scale, in ΔF/F.
-REST_AND_PEAK = (3, 99)  # percentiles
-HIGHEST_REST = 0.7  # F/F₀ rests at 1.
-HIGHEST_PEAK = 25.0
-LOWEST_VALUE = -2.0  # Under −1, the fluorescence itself would be negative.
 
 # An offset that was left in shrinks both transients and noise.
 TOP_OF_TRANSIENTS = 99.5  # a percentile of one trace
@@ -43,6 +37,9 @@ EVENT = 0.1  # of the largest value
 FEWEST_EVENTS = 3
 OFTEN_AT_MINIMUM = 0.4  # of the frames
 STRAIGHT_BACK = 0.2  # of the events, which calcium never does
+# Noise that was cut off at zero does so too, but then the largest events are still calcium.
+LARGE_EVENT = 0.5  # of the largest value
+LEFT_OF_CALCIUM = 0.6  # of such an event, in the next frame
 
 # A slow decay.
 RESTING = 5  # a percentile
@@ -70,26 +67,14 @@ def checked_sample(columns: np.ndarray) -> list[np.ndarray]:
     return [trace[np.isfinite(trace)].astype(float) for trace in columns[:, chosen].T]
 
 
-def check_scale(values: np.ndarray) -> None:
-    """Warn when values are too large to be ΔF/F as a fraction."""
-    values = values[np.isfinite(values)]
-    if values.size == 0:
-        return
-    low, high = np.percentile(values, REST_AND_PEAK)
-    if low > HIGHEST_REST:
-        warn(
-            f"dff rests at about {low:.3g}, not near 0, so it looks like raw fluorescence or F/F₀. "
-            "Convert it to ΔF/F first."
-        )
-    elif high > HIGHEST_PEAK or low < LOWEST_VALUE:
-        warn(
-            f"dff spans {low:.3g} to {high:.3g}, so it looks like percent, or like a baseline "
-            "close to zero. Give ΔF/F as a fraction."
-        )
-
-
 def check_shape(columns: list[np.ndarray]) -> None:
     """Warn when cells' ΔF/F, without its missing values, looks inverted, processed or shrunk."""
+    if not check_processing(columns):
+        check_fluorescence(columns)
+
+
+def check_fluorescence(columns: list[np.ndarray]) -> None:
+    """Warn when cells' ΔF/F, which is not processed, looks inverted, shrunk or smoothed."""
     traces = _varying(columns)
     if not traces:
         return
@@ -98,8 +83,6 @@ def check_shape(columns: list[np.ndarray]) -> None:
             "The transients of dff point down, so it looks inverted. "
             "Flip its sign if the indicator dims with calcium."
         )
-    if check_processing(traces):
-        return
     check_offset(traces)
     if np.median([_roughness(trace) for trace in traces]) < LOWEST_ROUGHNESS:
         warn(
@@ -114,7 +97,8 @@ def check_processing(columns: list[np.ndarray]) -> bool:
     if 2 * sum(map(_is_deconvolved, traces)) > len(traces):
         warn(
             "dff is mostly zero, with events that do not decay, so it looks deconvolved already, "
-            "like suite2p's spks or CaImAn's S. Give the fluorescence instead."
+            "like suite2p's spks or CaImAn's S; or else it is noise that was cut off at zero. "
+            "Give the fluorescence instead, with its lowest values."
         )
         return True
     if 2 * sum(map(_is_denoised, traces)) > len(traces):
@@ -156,6 +140,9 @@ def _is_deconvolved(trace: np.ndarray) -> bool:
     height = trace - trace.min()
     events = np.flatnonzero(height[:-1] > EVENT * height.max())
     if np.mean(height == 0) < OFTEN_AT_MINIMUM or len(events) < FEWEST_EVENTS:
+        return False
+    largest = events[height[events] > LARGE_EVENT * height.max()]
+    if len(largest) > 0 and np.median(height[largest + 1] / height[largest]) > LEFT_OF_CALCIUM:
         return False
     return bool(np.mean(height[events + 1] == 0) > STRAIGHT_BACK)
 

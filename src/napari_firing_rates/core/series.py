@@ -1,6 +1,7 @@
 """Turning whatever the user passes into a labelled array with time first."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import TypeAlias
 
 import dask.array as da
@@ -8,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 import xarray as xr
 
-from . import clock, sanity
+from . import clock, sanity, signs
 from .chunked import blocks
 from .errors import InputError, listed, number
 from .feedback import compute, warn
@@ -116,13 +117,32 @@ def cell_traces(
     values[np.isinf(values)] = np.nan
     if "bad_frame" in series.coords and series["bad_frame"].dims == ("time",):
         values[series["bad_frame"].values > 0] = np.nan
-    sample = sanity.checked_sample(values.reshape(len(values), -1))
+    traces = series.copy(data=values)
+    _check_traces(traces, frame_rate, is_dff=is_dff)
+    return traces, frame_rate
+
+
+def _check_traces(traces: xr.DataArray, frame_rate: float, *, is_dff: bool) -> None:
+    """Warn of what was done to cells' traces, but not of what merely follows from that."""
+    columns = traces.values.reshape(len(traces), -1)
+    sample = sanity.checked_sample(columns)
+    if sanity.check_processing(sample):
+        return
+    survey = signs.Survey(columns, frame_rate)
+    names = partial(roi_names, traces)
     if is_dff:
-        sanity.check_scale(np.concatenate(sample))
-        sanity.check_shape(sample)
-    else:
-        sanity.check_processing(sample)
-    return series.copy(data=values), frame_rate
+        survey.check(signs.OF_SCALE, names)
+    survey.check(signs.OF_CUTTING, names)
+    if is_dff and not survey.in_doubt(signs.OF_CUTTING).all():
+        sanity.check_fluorescence(sample)
+
+
+def truly_noisy(traces: xr.DataArray, frame_rate: float, seems_noisy: np.ndarray) -> np.ndarray:
+    """Of the traces that seem noisy as ΔF/F, those whose scale `cell_traces` did not doubt."""
+    if not seems_noisy.any():
+        return seems_noisy
+    survey = signs.Survey(traces.values.reshape(len(traces), -1), frame_rate)
+    return seems_noisy & ~survey.in_doubt(signs.OF_SCALE)
 
 
 def roi_names(traces: xr.DataArray, chosen: np.ndarray) -> str:

@@ -17,7 +17,7 @@ from ..core.indicators import find_indicator
 from ..core.provenance import SPIKE_MODEL
 from ..core.results import result_attrs
 from ..core.sanity import decays_slowly
-from ..core.series import DFF, Series, cell_traces, roi_names
+from ..core.series import DFF, Series, cell_traces, roi_names, truly_noisy
 from ..core.units import Hertz, PerRoi, Unit
 from ..io.files import PathLike
 from ..spikes.infer import CELL_TYPES, CellType, load_model
@@ -160,7 +160,8 @@ def estimate_direct(
     tau_given = np.array([given.tau is not None for given in givens])
     _report(result, traces, frame_rate, usable, tau_given)
     if network is not None:
-        _report_noise(traces, np.array([cell.too_noisy for cell in fitted]), network)
+        too_noisy = np.array([cell.too_noisy for cell in fitted])
+        _report_noise(traces, truly_noisy(traces, frame_rate, too_noisy), network)
 
     settings = _settings(analysis, per_cell, spike_model) | design._settings() | model.attrs
     return result.assign_attrs(result_attrs(traces, "direct", **settings))

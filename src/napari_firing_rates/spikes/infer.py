@@ -15,12 +15,11 @@ from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
 from ..core.provenance import SPIKE_MODEL, made_with
 from ..core.results import result_attrs
-from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names
+from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names, truly_noisy
 from ..core.units import Count, Hertz
 from ..io.files import PathLike, existing
 from .cell import SHORTEST_TRIAL, Predictor, cell_rate
 from .models import SHIPPED, Model
-from .preprocess import looks_normalised
 from .significance import SIGNIFICANCE
 from .summary import Summary, summarised
 
@@ -99,8 +98,6 @@ def infer_spikes(
         warn_unused("cell_type", f"the model {os.fspath(model)} has not learned that cell type")
         cell_type = None
     traces, frame_rate = cell_traces(dff, frame_rate, is_dff=absolute and trained is not None)
-    if trained is not None and absolute:
-        _check_normalisation(traces)
 
     predict = Predictor(trained, units, indicator, cell_type)
     rate, of_rois = _rates_and_summaries(predict, traces, frame_rate)
@@ -191,17 +188,6 @@ def load_model(model: PathLike) -> Model | None:
     return None
 
 
-def _check_normalisation(traces: xr.DataArray) -> None:
-    """Warn when traces that were given as ΔF/F are scaled as in Theis et al."""
-    columns = traces.values.reshape(len(traces), -1)
-    varying = np.flatnonzero(np.fmax.reduce(columns) > np.fmin.reduce(columns))
-    if len(varying) > 0 and all(looks_normalised(columns[:, roi]) for roi in varying):
-        warn(
-            "The 5th and 80th percentiles of dff are 0 and 1, so it looks normalised, and not like "
-            'ΔF/F. If it is, pass units="arbitrary" or --units arbitrary.'
-        )
-
-
 def _check_range(
     model: Model, traces: xr.DataArray, frame_rate: float, levels: np.ndarray, indicator: str | None
 ) -> None:
@@ -212,11 +198,12 @@ def _check_range(
             f"The frame rate is {frame_rate:g} Hz, and the model was trained on {low:.3g} to "
             f"{high:.3g} Hz. Its rates may be wrong."
         )
-    noisy = levels > model.noise_limit
+    noisy = truly_noisy(traces, frame_rate, levels > model.noise_limit)
     if noisy.any():
         warn(
             f"These ROIs are noisier than what the model was trained on ({model.noise_limit:g}% "
-            f"ΔF/F per √Hz), so their rates may be wrong: {roi_names(traces, noisy)}."
+            f"ΔF/F per √Hz), so their rates may be wrong: {roi_names(traces, noisy)}. "
+            "If they are faint cells in percent, divide by 100."
         )
     if indicator is not None and indicator not in model.tags:
         warn_unused("indicator", f"the model saw too few {indicator} neurons to tell them apart")

@@ -19,7 +19,6 @@ BASELINE_SMOOTHING = 0.3  # s. Without it, noise would pull a low percentile dow
 
 # The paper's normalisation.
 PAPER_PERCENTILES = (5, 80)  # become 0 and 1 in Theis et al. (2016), "Preprocessing"
-NORMALISED_WITHIN = 0.01  # of 0 and 1, which is closer than ΔF/F comes by chance
 LARGEST_NORMALISED_RANGE = 1000  # bounds a trace that is flat between those percentiles
 TREND_POINTS = 3000  # a line's two parameters need no more
 TREND_ROUNDS = 20
@@ -76,12 +75,6 @@ def normalised(trace: np.ndarray) -> np.ndarray:
     flat = trace - _robust_slope(time[::spacing], trace[::spacing]) * time
     low, high = np.percentile(flat, PAPER_PERCENTILES)
     return (flat - low) / max(high - low, np.ptp(flat) / LARGEST_NORMALISED_RANGE, TINY)
-
-
-def looks_normalised(trace: np.ndarray) -> bool:
-    """Whether a trace has the percentiles of `normalised`, more closely than by chance."""
-    known = trace[np.isfinite(trace)]
-    return np.allclose(np.percentile(known, PAPER_PERCENTILES), [0, 1], atol=NORMALISED_WITHIN)
 
 
 def _robust_slope(time: np.ndarray, values: np.ndarray) -> float:

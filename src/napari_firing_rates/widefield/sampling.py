@@ -5,7 +5,7 @@ import math
 import dask.array as da
 import numpy as np
 
-from ..core import sanity
+from ..core import sanity, signs
 from ..core.chunked.blocks import Frames
 from ..core.feedback import compute, warn
 from .trials import FEWEST_FRAMES
@@ -138,7 +138,7 @@ def _autocovariances(y: np.ndarray, lags: range) -> list[np.ndarray]:
 
 def check_sample(sample: np.ndarray, tau: float, frame_rate: float) -> None:
     """Warn if the sample is not ΔF/F, or decays far more slowly than τ."""
-    sanity.check_scale(sample)
+    signs.check_pixels(sample)
     if len(sample) <= _CHECKED_DECAYS * tau * frame_rate:
         return
     traces = sample.T[:: 1 + sample.shape[1] // _CHECKED_TRACES]

@@ -161,6 +161,7 @@ def other():
 
 def speed():
     """Milliseconds for 18,000 frames."""
+    # Once a large array has been freed, as in any real run, the allocator keeps its memory at hand.
     trace = np.random.default_rng(0).standard_normal((100, 18_000))[0].copy()
     for frame_rate in (7.5, 30, 100):
         for length in (18_000, 300):

@@ -7,9 +7,9 @@ the mean of some frames less the mean of their flanks, and asks whether they are
 For contrasts y_a of mean 0 and variance 1, the sums of cubes S_a = Σ_t y_a(t)³ of such noise have a
 mean of 0, and the covariance
 
-    Cov(S_a, S_b) = 6 Σ_k n_ab(k) ρ_ab(k)³        (after Lomnicki 1961)
+    Cov(S_a, S_b) = 6 Σ_k n_ab(k) r_ab(k)³        (after Lomnicki 1961)
 
-where ρ_ab(k) is the correlation at lag k, and n_ab(k) counts the pairs of values at that lag. The
+where r_ab(k) is the correlation at lag k, and n_ab(k) counts the pairs of values at that lag. The
 statistic is one weighted sum of the S_a, over its standard deviation, and is taken as normal.
 """
 
@@ -75,7 +75,7 @@ def p_value(trace: np.ndarray, trials: list[slice], frame_rate: float) -> float:
     statistic = weights @ [each.sum_of_cubes for each in measured]
     # Estimated correlations need not be consistent. No sum varies less than its largest term.
     variance = max(weights @ covariance @ weights, np.max(weights**2 * covariance.diagonal()))
-    variance *= _unevenness(measured[-1], frame_rate)
+    variance *= _unevenness(measured[-1], frame_rate)  # `BLIP`, if it fits
     return max(float(special.ndtr(-statistic / np.sqrt(variance))), SMALLEST_P)
 
 

@@ -179,6 +179,14 @@ def trial_slices(data: xr.DataArray | xr.Dataset) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
+def follows_a_break(data: xr.DataArray | xr.Dataset) -> np.ndarray:
+    """For each sample, whether it starts a later trial, or follows a gap of even one frame."""
+    steps = np.diff(data["time"].values.astype(float))
+    if not len(steps):
+        return np.zeros(data.sizes["time"], bool)
+    return np.append(False, ~_within_trials(data) | _is_gap(steps))
+
+
 def samples_at(moments: np.ndarray, time: np.ndarray, frame_rate: float) -> np.ndarray:
     """For each moment, the position of the nearest sample; or −1 if nothing was recorded then.
 

@@ -73,6 +73,13 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     raise InputError(f"{name} is {value!r}. Choose from: {', '.join(options)}.")
 
 
+def counted(count: int, thing: str) -> str:
+    """A number of things, such as "1 ROI" or "3 ROIs"."""
+    if count == 1:
+        return f"{count} {thing}"
+    return f"{count} {thing}s"
+
+
 def listed(items: Iterable[object], most: int = 8) -> str:
     """Name a few items for a message, and count the rest."""
     names = [str(item) for item in items]

@@ -7,6 +7,10 @@ import xarray as xr
 from .errors import InputError
 from .provenance import SOFTWARE, software_version
 
+# An attribute: how many frames the numbers of each ROI are of. Slicing leaves it as it was, which
+# is how a part is told from the whole.
+ANALYSED_FRAMES = "analysed_frames"
+
 
 def result_attrs(
     source: xr.DataArray | xr.Dataset, kind: str, **settings: object

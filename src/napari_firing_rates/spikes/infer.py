@@ -14,11 +14,12 @@ from ..core.errors import InputError, choice, count
 from ..core.feedback import compute, keeps_warnings, warn, warn_unused
 from ..core.indicators import find_indicator
 from ..core.provenance import SPIKE_MODEL, made_with
-from ..core.results import result_attrs
+from ..core.results import ANALYSED_FRAMES, result_attrs
 from ..core.series import DFF, MIN_FRAMES, Series, cell_traces, roi_names
 from ..core.units import Count, Hertz
 from ..io.files import PathLike, existing
 from .cell import SHORTEST_TRIAL, Predictor, cell_rate
+from .events import event_rate
 from .models import SHIPPED, Model
 from .preprocess import looks_normalised
 from .significance import SIGNIFICANCE
@@ -70,6 +71,7 @@ def infer_spikes(
         chance that noise would look so much like transients; ``active``, where that is at most
         0.05; its ``noise_level``; and the ``expected_correlation`` with true spikes in 40 ms bins,
         from held-out neurons. Deconvolution has no units, and so gives no mean rate.
+        With a mean rate comes the ``event_rate``, of the events that `tabulate` lists.
 
     Examples
     --------
@@ -138,10 +140,12 @@ def infer_spikes(
         cell_type=cell_type,
         input_units=units,
     )
+    attrs[ANALYSED_FRAMES] = len(traces)
     if trained is not None:
         attrs[SPIKE_MODEL] = trained.sha256
         for name in ("mean_rate", "mean_rate_lower", "mean_rate_upper"):
             variables[name] = per_roi(of_rois[name], units=rate_units)
+        variables["event_rate"] = event_rate(traces.copy(data=rate))
     return xr.Dataset(variables, traces.coords, attrs)
 
 

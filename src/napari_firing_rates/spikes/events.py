@@ -67,36 +67,30 @@ def _events(
         return Events(np.empty(0), np.empty(0), np.empty(0), np.nan)
     starts_anew = follows_break.copy()
     starts_anew[1:] |= ~is_known[:-1]
-    rate = rate[is_known]
-    time = time[is_known]
-    starts_anew = starts_anew[is_known]
+    smoothed = _smoothed(np.where(is_known, rate, 0), starts_anew, frame_rate)
+    high = np.flatnonzero(is_known & (smoothed > LEVEL))
 
-    is_high = _smoothed(rate, starts_anew, frame_rate) > LEVEL
-    starts, stops = _runs(is_high, starts_anew)
-    spikes_before = np.append(0, np.cumsum(rate) / frame_rate)  # each frame, and the end
-    spikes = spikes_before[stops] - spikes_before[starts]
+    # From here on, positions count the high frames alone.
+    begins_run = (np.diff(high, prepend=-2) > 1) | starts_anew[high]
+    edges = np.append(np.flatnonzero(begins_run), len(high))
+    spikes_before = np.append(0, np.cumsum(rate[high]) / frame_rate)  # each frame, and the end
+    at_start = spikes_before[edges[:-1]]
+    at_end = spikes_before[edges[1:]]
+    spikes = at_end - at_start
     is_event = spikes >= FEWEST_SPIKES
 
-    first = np.searchsorted(spikes_before, spikes_before[starts[is_event]] + TAIL) - 1
-    last = np.searchsorted(spikes_before, spikes_before[stops[is_event]] - TAIL) - 1
+    first = np.searchsorted(spikes_before, at_start[is_event] + TAIL) - 1
+    last = np.searchsorted(spikes_before, at_end[is_event] - TAIL) - 1
     duration = (last - first + 1) / frame_rate
-    seconds_known = len(rate) / frame_rate
-    return Events(time[first], duration, spikes[is_event], len(first) / seconds_known)
+    seconds_known = np.count_nonzero(is_known) / frame_rate
+    return Events(time[high[first]], duration, spikes[is_event], len(first) / seconds_known)
 
 
 def _smoothed(rate: np.ndarray, starts_anew: np.ndarray, frame_rate: float) -> np.ndarray:
     """The rate under a Gaussian. Its stretches are first laid apart, with silence between them."""
     width = SMOOTHING * frame_rate
-    reach = round(SMOOTHING_REACH * width) + 1
-    places = np.arange(len(rate)) + reach * np.cumsum(starts_anew)
-    apart = np.zeros(places[-1] + 1)
-    apart[places] = rate
-    return ndimage.gaussian_filter1d(apart, width, mode="constant", radius=reach)[places]
-
-
-def _runs(is_high: np.ndarray, starts_anew: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first frame of each unbroken run of high frames, and the frame after its last."""
-    runs_on = is_high[:-1] & is_high[1:] & ~starts_anew[1:]  # from each frame into the next
-    is_first = is_high & ~np.append(False, runs_on)
-    is_last = is_high & ~np.append(runs_on, False)
-    return np.flatnonzero(is_first), np.flatnonzero(is_last) + 1
+    reach = round(SMOOTHING_REACH * width)
+    silences = np.repeat(np.flatnonzero(starts_anew), reach)
+    apart = np.insert(rate, silences, 0)
+    smoothed = ndimage.gaussian_filter1d(apart, width, mode="constant", radius=reach)
+    return np.delete(smoothed, silences + np.arange(len(silences)))

@@ -43,3 +43,4 @@ from .widefield.maps import retinotopy as retinotopy
 from .widefield.maps import seed_correlation as seed_correlation
 from .widefield.maps import variability_map as variability_map
 from .workflow.saving import save as save
+from .workflow.tabulation import tabulate as tabulate

@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..plugin.launch import open_demo
 from .analyses import analysis_command, info
 from .batch import run
+from .tables import table
 from .terminal import reporting
 from .training import evaluate, train
 
@@ -64,7 +65,7 @@ for command in (demo, info):
     app.command()(command)
 for analysis, summary in _ANALYSES.items():
     app.command(analysis, help=summary)(analysis_command(analysis))
-for command in (run, train, evaluate):
+for command in (run, table, train, evaluate):
     app.command()(command)
 
 

@@ -8,7 +8,7 @@ import typer
 import napari_firing_rates as fr
 
 from ..io.description import describe
-from ..workflow.kinds import KINDS
+from ..workflow.kinds import KINDS, overview
 from ..workflow.options import Value
 from ..workflow.plan import all_options
 from ..workflow.recordings import open_recording, reading_options
@@ -50,12 +50,15 @@ def analysis_command(analysis: str) -> Command:
 
 
 def run_and_save(run: Run, out: Path, *, overwrite: bool) -> None:
-    """Finish a run, and write its result."""
+    """Finish a run, write its result, and say what it found."""
     if not run.settings.options.get("units") and run.recording.dtype.kind == "f":
         typer.echo(f"Taking the input as --units {run.units}.", err=True)
     # Scratch stores go beside the output, where there is room and a cluster can see them.
     beside = next(folder for folder in out.absolute().parents if folder.exists())
     scratch = dask.config.get("temporary-directory", None) or str(beside)
     with dask.config.set({"temporary-directory": scratch}):
-        fr.save(run.estimate(), out, overwrite=overwrite)
+        result = run.estimate()
+        fr.save(result, out, overwrite=overwrite)
     typer.echo(f"Wrote {out}")
+    if line := overview(result):
+        typer.echo(line)

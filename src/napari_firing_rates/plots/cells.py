@@ -35,6 +35,7 @@ class CellFigure:
     side: Callable[[Axes, xr.Dataset, list[Overlay]], None] | None = None
     projection: str | None = None  # of the side panel
     decorate: Callable[[Axes, xr.Dataset], None] | None = None  # adds to the ΔF/F row
+    decorate_rate: Callable[[Axes, xr.Dataset], None] | None = None  # adds to the lowest row
 
 
 def with_roi_axis(result: xr.Dataset) -> xr.Dataset:
@@ -142,6 +143,8 @@ def _timelines(
         if other_rate.attrs["units"] != units:
             label += f" ({other_rate.attrs['units']})"
         line(axes["rate"], other_rate, span, color=colour, linewidth=0.9, label=label)
+    if parts.decorate_rate and not overlays:  # among several cells, it would not say whose it is
+        parts.decorate_rate(axes["rate"], cell)
     axes["rate"].set(xlabel="Time (s)", ylabel=units.replace(", ", "\n"), xlim=span)
     if "dff" in axes:
         for _, other, colour in overlays:

@@ -14,6 +14,7 @@ TRACE = "#4daf6a"
 FIT = "#d9689f"
 RATE = "#e8912d"
 MUTED = "#8c8c8c"
+INACTIVE = "#5b7fa6"  # a slate blue, which neither the rates' colours nor a grey movie have
 OVERLAYS = ("#3d9be9", "#b07cf0", "#d6c400", "#22b8b0", "#e5534b", "#a0785a")
 
 COLOUR_MAPS = {
@@ -96,6 +97,9 @@ class Picture:
     """Of the colours. By default they follow from the values."""
 
     visible: bool = True
+
+    flat_colour: str | None = None
+    """If given, it only marks where it has a value, in this one colour, and gets no colour bar."""
 
     @property
     def caption(self) -> str:

@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from ..core.results import kind_of
-from ..plots import maps, motion, quality, spikes, tuning, widefield
+from ..io.results.tables import ADDED_TO_SPIKES
+from ..plots import activity, maps, motion, quality, spikes, tuning, widefield
 from ..plots.cells import with_roi_axis
 from ..plots.view import Drawn, Picture, View
+from . import roi_numbers
 
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 _STILL = (".zarr", ".csv", ".tif", ".tiff", ".nwb", *FIGURE_SUFFIXES)
@@ -42,6 +44,15 @@ class Kind:
     numbers: Callable[[xr.Dataset, int], list[str]] = lambda result, position: []
     """What a caption says of the ROI at a position."""
 
+    overview: Callable[[xr.Dataset], str] = lambda result: ""
+    """What is said of all its ROIs when a run ends."""
+
+    up_to_date: Callable[[xr.Dataset], xr.Dataset] = lambda result: result
+    """The result without any number that slicing has left stale."""
+
+    added_columns: tuple[str, ...] = ()
+    """Those that its tidy table gained after it was released, and so has last."""
+
     has_traces: Callable[[xr.Dataset], bool] = lambda result: False
     """Whether it is of ROIs, which then get a layer of their own and can be selected."""
 
@@ -60,6 +71,9 @@ KINDS = {
         _MOVING,
         is_series=True,
         numbers=spikes.caption,
+        overview=activity.of_all_rois,
+        up_to_date=roi_numbers.up_to_date,
+        added_columns=ADDED_TO_SPIKES,
         has_traces=lambda result: True,
         rois_title="spike ROIs",
     ),
@@ -117,8 +131,17 @@ def kind_entry(result: xr.Dataset) -> Kind:
 
 
 def for_showing(result: xr.Dataset) -> xr.Dataset:
-    """The result as its pictures take it: one of traces has the dimension ``roi``."""
-    return with_roi_axis(result) if kind_entry(result).has_traces(result) else result
+    """The result as its pictures take it: up to date, and if of traces with the dim ``roi``."""
+    kind = kind_entry(result)
+    result = kind.up_to_date(result)
+    if kind.has_traces(result):
+        return with_roi_axis(result)
+    return result
+
+
+def overview(result: xr.Dataset) -> str:
+    """A line on all the ROIs of a finished run; empty for a kind that has none to give."""
+    return kind_entry(result).overview(for_showing(result))
 
 
 def caption(result: xr.Dataset, position: int = 0) -> str:

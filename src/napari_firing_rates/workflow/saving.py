@@ -13,11 +13,12 @@ from ..io.files import PathLike
 from ..io.results.images import write_tiff
 from ..io.results.nwb import write_nwb
 from ..io.results.store import is_result, write_store
-from ..io.results.tables import write_csv
+from ..io.results.tables import per_roi_table, write_csv, write_table
 from ..plots.movie import write_gif, write_mp4
 from ..plots.view import View, literal
 from ..widefield.deferred import checked
 from .kinds import FIGURE_SUFFIXES, KINDS, caption, for_showing, kind_entry, liveliest
+from .tabulation import Rows, event_list, has_events, tabulate
 
 SUFFIXES = tuple(dict.fromkeys(suffix for kind in KINDS.values() for suffix in kind.suffixes))
 _DOTS_PER_INCH = 150
@@ -27,6 +28,7 @@ def save(
     result: xr.Dataset,
     path: PathLike,
     *,
+    rows: Rows | None = None,
     overwrite: bool = False,
     session: Mapping[str, Any] | None = None,
 ) -> None:
@@ -35,11 +37,14 @@ def save(
     Parameters
     ----------
     result
-        What an estimator, a map or the quality report returned.
+        What an estimator, a map or the quality report returned. Spike rates that were cut in time
+        are saved with the mean and event rates of what is left, and with no limits or test.
     path
         Its suffix picks the format. ``.zarr`` keeps everything, and `load` opens it again. ``.csv``
         is a tidy table, ``.tif`` is for ImageJ, and ``.nwb`` needs pynwb. ``.png``, ``.svg`` and
         ``.pdf`` are plots, and ``.gif`` and ``.mp4`` play the rate movie.
+    rows
+        For ``.csv``: "rois" or "events" writes the table of `tabulate`, in place of the tidy one.
     overwrite
         Replace the file if it exists. An input is never replaced.
     session
@@ -63,19 +68,27 @@ def save(
     kind = kind_entry(result)
     path = Path(path).expanduser()
     suffix = path.suffix.lower()
-    inputs = [*result.attrs.get("source", []), *result.attrs.get("inputs", [])]
-    check_output(path, inputs, overwrite=overwrite, suffixes=kind.suffixes)
+    suffixes = kind.suffixes
+    if rows is not None:
+        suffixes = (".csv",)
+    check_output(path, inputs_of(result), overwrite=overwrite, suffixes=suffixes)
     if session and suffix != ".nwb":
         raise InputError(f"session describes an NWB file, and {path} is none. Leave it out.")
     with replacing(path, overwrite=overwrite) as draft:
-        result = checked(result)
-        if suffix == ".csv":
-            write_csv(result, draft, kind.main_variable(result))
+        result = kind.up_to_date(checked(result))
+        if rows is not None:
+            write_table(tabulate(result, rows=rows), draft)
+        elif suffix == ".csv":
+            write_csv(result, draft, kind.main_variable(result), last=kind.added_columns)
         elif suffix == ".nwb":
-            estimates = None if kind.is_series else kind.main_variable(result)
-            write_nwb(result, draft, estimates=estimates, session=session)
+            _write_nwb(result, draft, session)
         else:
             _WRITERS[suffix](result, draft)
+
+
+def inputs_of(result: xr.Dataset) -> list[str]:
+    """The files that went into a result, which no output may replace."""
+    return [*result.attrs.get("source", []), *result.attrs.get("inputs", [])]
 
 
 def check_output(
@@ -102,6 +115,23 @@ def check_output(
         raise InputError(f"{path} is a folder that holds no saved result. Choose another name.")
 
 
+def _write_nwb(result: xr.Dataset, path: Path, session: Mapping[str, Any] | None) -> None:
+    """The result with whichever tables it has: of estimates, of ROIs and of events."""
+    kind = kind_entry(result)
+    estimates = None
+    if not kind.is_series:
+        estimates = kind.main_variable(result)
+    rois = None
+    if "roi" in result.dims:
+        rois = per_roi_table(result)
+    events = None
+    if has_events(result):
+        with_rois = for_showing(result)  # A single trace gets its tables too.
+        rois = per_roi_table(with_rois)
+        events = event_list(with_rois)
+    write_nwb(result, path, estimates=estimates, rois=rois, events=events, session=session)
+
+
 def _write_figure(result: xr.Dataset, path: Path) -> None:
     """The result's plots. One of ROIs shows the liveliest."""
     kind = kind_entry(result)
@@ -113,7 +143,7 @@ def _write_figure(result: xr.Dataset, path: Path) -> None:
         heading.insert(0, f"ROI {result['roi'].values[position]}")
     figure = Figure(figsize=kind.page, layout="constrained")
     if any(heading):
-        figure.suptitle(literal("  ·  ".join(filter(None, heading))))
+        figure.suptitle(literal("  ·  ".join(filter(None, heading))), wrap=True)
     kind.draw(figure, result, View(roi=position))
     figure.savefig(path, dpi=_DOTS_PER_INCH)
 

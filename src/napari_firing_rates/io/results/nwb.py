@@ -20,7 +20,7 @@ from ...core.errors import InputError
 from ...core.rois import RoiSet
 from ..atomic import check_space
 from .images import frames_of, pixel_size
-from .tables import EXPORT_VERSION, per_roi_table, tidy_table
+from .tables import EXPORT_VERSION, tidy_table, units_of
 
 if TYPE_CHECKING:
     import pynwb
@@ -28,6 +28,17 @@ if TYPE_CHECKING:
 # NWB requires a subject. These are its ways of saying that nothing is known.
 _NO_SUBJECT = {"subject_id": "unknown", "sex": "U", "age": "P0D/", "description": "Not given."}
 _METRES_PER_MICRON = 1e-6
+# What the columns mean whose names do not say it.
+_MEANINGS = {
+    "mean_rate_lower": "The lower of the 90% limits on the true mean rate",
+    "mean_rate_upper": "The upper of the 90% limits on the true mean rate",
+    "active": "Whether the trace could be told from noise. Where p_value is NaN, this is unknown",
+    "start_time": "The time of the event's first frame, in s",
+    "stop_time": "start_time plus the event's duration, in s",
+    "roi": "The ROI's name",
+    "roi_id": "The ROI's row in the table rois, and its column in each series",
+    "expected_spikes": "The inferred rate, summed over the event",
+}
 
 
 def write_nwb(
@@ -35,11 +46,14 @@ def write_nwb(
     path: Path,
     *,
     estimates: str | None,
+    rois: pd.DataFrame | None = None,
+    events: pd.DataFrame | None = None,
     session: Mapping[str, Any] | None = None,
 ) -> None:
     """Series, ROIs and tables, in the module ``ophys``.
 
-    ``estimates`` names the variable for a tidy table, if the series do not hold it.
+    ``estimates`` names the variable for a tidy table, if the series do not hold it. ``rois`` has a
+    row for each ROI, and ``events`` one for each event, with its ROI's position as the index.
     """
     if find_spec("pynwb") is None:
         raise InputError(
@@ -58,7 +72,10 @@ def write_nwb(
     masks = None
     if "roi" in result.dims:
         masks = _add_masks(file, module, result, location)
-        module.add(_table("rois", "One row for each ROI.", per_roi_table(result), result))
+    if rois is not None:
+        module.add(_table("rois", "One row for each ROI.", rois, result))
+    if events is not None and len(events) > 0:  # NWB's best practice is to have no empty table
+        module.add(_intervals(events, result))
     for name, variable in result.data_vars.items():
         if "time" in variable.dims and variable.dtype.kind == "f":
             module.add(_series(str(name), variable.transpose("time", ...), masks))
@@ -207,17 +224,50 @@ def _table(
 ) -> pynwb.core.DynamicTable:
     import pynwb
 
+    return pynwb.core.DynamicTable(
+        name=name,
+        description=description,
+        columns=_columns(table, result),
+        id=np.arange(len(table)),
+    )
+
+
+def _intervals(events: pd.DataFrame, result: xr.Dataset) -> pynwb.epoch.TimeIntervals:
+    """The events of all ROIs, in the order of time as NWB asks."""
+    import pynwb
+
+    events = events.sort_values("onset", kind="stable")
+    table = pd.DataFrame(
+        {
+            "start_time": events["onset"].to_numpy(),
+            "stop_time": (events["onset"] + events["duration"]).to_numpy(),
+            "roi": events["roi"].to_numpy(),
+            "roi_id": events.index.to_numpy(),
+            "expected_spikes": events["expected_spikes"].to_numpy(),
+        }
+    )
+    return pynwb.epoch.TimeIntervals(
+        name="events",
+        description="One row for each spike or burst in the inferred rate.",
+        columns=_columns(table, result),
+        id=np.arange(len(table)),
+    )
+
+
+def _columns(table: pd.DataFrame, result: xr.Dataset) -> list[pynwb.core.VectorData]:
+    import pynwb
+
     columns = []
     for column in table:
-        units = result["rate" if column == "mean_rate" else column].attrs.get("units")
+        meaning = _MEANINGS.get(column, column)
+        if units := units_of(column, result):
+            meaning += f", in {units}"
         values = table[column].to_numpy()
         columns.append(
             pynwb.core.VectorData(
                 name=column,
-                description=f"{column}, in {units}." if units else f"{column}.",
+                description=f"{meaning}.",
                 data=values if values.dtype.kind in "biuf" else [str(value) for value in values],
             )
         )
-    return pynwb.core.DynamicTable(
-        name=name, description=description, columns=columns, id=np.arange(len(table))
-    )
+    return columns

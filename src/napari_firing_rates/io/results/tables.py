@@ -1,6 +1,7 @@
 """Results as tables, and as CSV files."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +11,16 @@ from ...core.errors import InputError
 
 EXPORT_VERSION = 1
 MAX_ROWS = 50_000_000  # About 4 GB of text. No spreadsheet opens a fiftieth of that.
+
+# Columns that were added to a released layout. They come last, so that no other has moved.
+ADDED_TO_SPIKES = (
+    "mean_rate",
+    "mean_rate_lower",
+    "mean_rate_upper",
+    "p_value",
+    "active",
+    "event_rate",
+)
 
 _FORMULA_STARTS = tuple("=+-@\t\r")
 
@@ -36,26 +47,52 @@ def per_roi_table(result: xr.Dataset) -> pd.DataFrame:
     for name, variable in result.variables.items():
         if variable.dims == ("roi",) and name != "pixels":
             columns[str(name)] = variable.values
-    if "rate" in result and "time" in result.rate.dims:
+    if "mean_rate" not in columns and "rate" in result and "time" in result.rate.dims:
         columns["mean_rate"] = result.rate.mean("time").values
     return pd.DataFrame(columns)
 
 
+def with_unjudged_blank(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with no value for ``active`` where no test was made. False would say "silent"."""
+    if "active" not in table or "p_value" not in table:
+        return table
+    return table.assign(active=table["active"].astype("boolean").mask(table["p_value"].isna()))
+
+
 def with_units(table: pd.DataFrame, result: xr.Dataset) -> pd.DataFrame:
     """The table with each column's unit after its name."""
-    units = {name: variable.attrs.get("units") for name, variable in result.variables.items()}
-    units["mean_rate"] = units.get("rate")
-    return table.rename(columns={name: f"{name} ({unit})" for name, unit in units.items() if unit})
+    return table.rename(columns=lambda name: _heading(name, result))
 
 
-def write_csv(result: xr.Dataset, path: Path, main: str) -> None:
-    """The `tidy_table`, with units."""
-    write_table(with_units(tidy_table(result, main), result), path)
+def units_of(column: str, result: xr.Dataset) -> str | None:
+    """The unit of a column of one of the result's tables, if it has one."""
+    if column == "mean_rate":
+        column = "rate"
+    if column not in result.variables:
+        return None
+    return result[column].attrs.get("units")
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """A CSV file that a spreadsheet opens as it was meant, and that says its version."""
+def _heading(column: str, result: xr.Dataset) -> str:
+    if units := units_of(column, result):
+        return f"{column} ({units})"
+    return column
+
+
+def write_csv(result: xr.Dataset, path: Path, main: str, *, last: Sequence[str] = ()) -> None:
+    """The `tidy_table`, with units. ``last`` is as for `write_table`."""
+    table = with_units(with_unjudged_blank(tidy_table(result, main)), result)
+    write_table(table, path, last=[_heading(name, result) for name in last])
+
+
+def write_table(table: pd.DataFrame, path: Path, *, last: Sequence[str] = ()) -> None:
+    """A CSV file that a spreadsheet opens as it was meant, and that says its version.
+
+    The columns named in ``last`` come after all others, that of the version too.
+    """
     table = table.assign(format_version=EXPORT_VERSION)
+    last = [name for name in last if name in table]
+    table = table[[*table.columns.drop(last), *last]]
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(_as_text)
     # The byte-order mark tells Excel how to read Δ.

@@ -12,9 +12,20 @@ import napari
 import numpy as np
 from helpers import moving_cells, settle
 from PIL import Image
-from window_helpers import PLUGIN, click, layer_named, open_movie, open_widget, press, run, wait
+from window_helpers import (
+    PLUGIN,
+    click,
+    draw,
+    layer_named,
+    open_movie,
+    open_widget,
+    press,
+    run,
+    wait,
+)
 
 FOLDER = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs" / "images"
+NO_CELLS = [(22, 66), (44, 14)]  # corners of ROIs on the background, to show inactive ones
 
 
 def start(sample=None, theme="dark"):
@@ -46,6 +57,7 @@ def cells():
     widget = open_widget(viewer, "Spike rates")
     widget.inputs.indicator.value = "GCaMP6f"
     press(widget, widget.inputs.find_button)
+    draw(widget, *NO_CELLS)
     run(widget)
     click(widget, 32, 49)
     shoot(widget, "spikes")
@@ -55,7 +67,7 @@ def cells():
     manager.backdrop.value = "mean"
     wait(manager)
     manager.table.selectRow(0)
-    for verdict in ("Accept", "Accept", "Reject", "Accept"):
+    for verdict in ("Accept", "Accept", "Accept", "Reject inactive"):
         manager.edit_buttons[verdict].native.click()
     layer_named(viewer, "mean rate").visible = False
     shoot(manager, "roi-manager")

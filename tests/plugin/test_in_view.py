@@ -129,6 +129,7 @@ def test_a_closed_plot_and_a_closed_widget_come_back(viewer, ready):
 
 
 def test_a_run_replaces_its_own_result_unless_that_is_kept(viewer, ready):
+    ready.inputs.rois.value.data = ready.inputs.rois.value.data[1:]  # the clearly active cells
     run(ready)
     layers = list(viewer.layers)
     ready.model.value = "stm"

@@ -1,9 +1,10 @@
 """What the three estimators' widgets have in common: running, saving and repeating."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import xarray as xr
+from magicgui import widgets
 from napari import Viewer
 from qtpy.QtWidgets import QWidget
 
@@ -91,15 +92,22 @@ class AnalysisPanel(Panel):
         self.options_form = self.form(self.analysis, form_options(self.analysis), **TITLES)
         self.run_button = self.action("Run", "Analyse what is in view.", self.run)
 
-    def finish_layout(self, *main: QWidget, **sections: list[QWidget]) -> None:
+    def finish_layout(
+        self, *main: QWidget, tables: Sequence[widgets.PushButton] = (), **sections: list[QWidget]
+    ) -> None:
         """Place the controls, with any that the widget has of its own."""
         tooltip = "Save the settings of the result in view, for firing-rates run."
         settings = self.action("Save settings…", tooltip, self._ask_and_save_settings)
+        footer = [
+            [self.run_button, self.cancel_button],
+            [self.save_button(), settings, self.copy_button()],
+        ]
+        if tables:
+            footer.append(list(tables))
         self.lay_out(
             [self.inputs.recording_rows, self.inputs.roi_rows, *main, self.options_form.main],
             {"Advanced": [self.options_form.advanced, *self.inputs.finder_parts]} | sections,
-            [self.run_button, self.cancel_button],
-            [self.save_button(), settings, self.copy_button()],
+            *footer,
         )
 
     def refresh(self) -> None:
@@ -166,8 +174,3 @@ class AnalysisPanel(Panel):
             raise InputError(f"{path} is not the name of a settings file. End it in .json.")
         self._stored_settings().write(path, overwrite=True)
         self.say(f"Saved {path}.")
-
-
-def counted(count: int, thing: str) -> str:
-    """A number of things, such as "1 ROI" or "3 ROIs"."""
-    return f"{count} {thing}" if count == 1 else f"{count} {thing}s"

@@ -4,13 +4,13 @@ from pathlib import Path
 
 from napari import Viewer
 
-from ...core.errors import InputError
+from ...core.errors import InputError, counted
 from ...core.feedback import listening
 from ...io.signals.lines import signal_names
 from ...workflow.designs import DESIGNS
 from ..viewer.state.result_state import ResultState
 from ..viewer.waiting import while_painting
-from .analysis import AnalysisPanel, counted
+from .analysis import AnalysisPanel
 
 _SIGNIFICANCE = 0.05
 _NAMING_A_COLUMN = ("column", "trigger_channel", "frame_clock")
@@ -25,7 +25,7 @@ class DirectWidget(AnalysisPanel):
         super().__init__(napari_viewer)
         for name in _NAMING_A_COLUMN:
             self.options_form.fields[name].offer(self.columns)
-        self.finish_layout()
+        self.finish_layout(tables=[self.table_button("rois")])
 
     def columns(self) -> list[str]:
         """The names in the stimulus's file."""

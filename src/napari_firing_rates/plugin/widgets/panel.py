@@ -30,6 +30,7 @@ import napari_firing_rates as fr
 
 from ...core.errors import InputError
 from ...workflow.options import Option
+from ...workflow.tabulation import Rows, check_rows
 from ..viewer.dialogs import ask_to_save, main_window
 from ..viewer.jobs import CANCELLED, Job
 from ..viewer.show import scene_of
@@ -43,6 +44,10 @@ from .words import in_window_words
 _WIDTH = 335  # screen pixels
 _ERROR_COLOUR = "#e5534b"
 _WARNING_COLOUR = "#c9820e"
+_TABLE_BUTTONS = {  # for each kind of row: the text and the tooltip
+    "rois": ("Save table…", "Save the result in view as a table with a row for each ROI."),
+    "events": ("Save events…", "Save the onset, duration and expected spikes of every event."),
+}
 
 
 class Panel(widgets.Container):
@@ -267,10 +272,7 @@ class Panel(widgets.Container):
 
     def _ask_and_save(self) -> None:
         outcome = self.outcome_in_view()
-        name = "".join(sign if sign.isalnum() else " " for sign in outcome.title)
-        folder = Path(outcome.recording.paths[0]).parent if outcome.recording.paths else Path()
-        suggested = str(folder / "-".join(name.lower().split()))
-        if path := ask_to_save(self.native, suggested, outcome.kind.suffixes):
+        if path := ask_to_save(self.native, _suggested_path(outcome), outcome.kind.suffixes):
             self.save(path)
 
     def save(self, path: Path) -> None:
@@ -284,6 +286,21 @@ class Panel(widgets.Container):
             return f"Saved {outcome.title} as {path}."
 
         self.start(lambda job: fr.save(result, path, overwrite=True), done)
+
+    def table_button(self, rows: Rows) -> widgets.PushButton:
+        """The button that saves the result in view with a row for each ROI, or for each event."""
+        text, tooltip = _TABLE_BUTTONS[rows]
+        return self.action(text, tooltip, lambda: self._ask_and_save_table(rows))
+
+    def _ask_and_save_table(self, rows: Rows) -> None:
+        outcome = self.outcome_in_view()
+        result = outcome.result
+        check_rows(result, rows)
+        if path := ask_to_save(self.native, f"{_suggested_path(outcome)}-{rows}", (".csv",)):
+            self.start(
+                lambda job: fr.save(result, path, rows=rows, overwrite=True),
+                lambda _: f"Saved the table of {outcome.title} as {path}.",
+            )
 
     def copy_button(self) -> widgets.PushButton:
         """The button that copies `script`."""
@@ -303,6 +320,15 @@ class Panel(widgets.Container):
         QApplication.clipboard().setText(text)
         self.say("The script is on the clipboard.")
         return text
+
+
+def _suggested_path(outcome: ResultState) -> str:
+    """The result's title as the name of a file beside its recording, with no suffix."""
+    name = "".join(sign if sign.isalnum() else " " for sign in outcome.title)
+    folder = Path()
+    if outcome.recording.paths:
+        folder = Path(outcome.recording.paths[0]).parent
+    return str(folder / "-".join(name.lower().split()))
 
 
 def _as_html(text: str, colour: str | None) -> str:

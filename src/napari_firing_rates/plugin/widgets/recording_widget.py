@@ -5,7 +5,7 @@ from napari import Viewer
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
-from ...core.errors import InputError
+from ...core.errors import InputError, counted
 from ...io.description import describe
 from ...workflow.plan import UNITS
 from ...workflow.recordings import reading_options
@@ -14,7 +14,7 @@ from ...workflow.steps import PREPARATION, QUALITY
 from ..viewer.opening import LAYOUT
 from ..viewer.state.form_values import MOTION, offered_options
 from ..viewer.state.result_state import ResultState
-from .analysis import TITLES, counted, form_options, run_work, timed_settings
+from .analysis import TITLES, form_options, run_work, timed_settings
 from .inputs import Inputs
 from .panel import Panel
 from .preparing import ANALYSIS, motion_work, summary_work

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QDockWidget, QGridLayout, QTableView, QWidget
 
 import napari_firing_rates as fr
 
-from ...core.errors import InputError
+from ...core.errors import InputError, counted, listed
 from ...io.atomic import replacing
 from ...io.results.tables import write_table
 from ...workflow.saving import check_output
@@ -27,14 +27,30 @@ from .controls import Rows, button, menu, refill, row, set_quietly
 from .inputs import Inputs
 from .panel import Panel
 from .preparing import SUMMARY_IMAGES, summary_work
-from .roi_table import HEADERS, RoiTable
+from .roi_table import CHANGED, HEADERS, NO, OF_SPIKES, RoiTable, Row
 
-_COLUMN_WIDTHS = (48, 40, 42, 42, 40, 70, 40)  # screen pixels; the last takes the rest too
+# The columns as they stand, with their widths in screen pixels. A narrow dock shows those up to the
+# flags, by which an ROI is judged.
+_COLUMNS = {
+    "name": 44,
+    "plane": 40,
+    "mean_rate": 38,
+    "mean_rate_lower": 38,
+    "mean_rate_upper": 38,
+    "active": 42,
+    "verdict": 68,
+    "flags": 64,
+    "event_rate": 50,
+    "p_value": 52,
+    "noise": 42,
+    "score": 42,
+}
 _ROW_HEIGHT = 20
 _MODIFIERS = {
     "Ctrl": Qt.KeyboardModifier.ControlModifier,
     "Shift": Qt.KeyboardModifier.ShiftModifier,
 }
+_REJECT_INACTIVE = "Reject every ROI that cannot be told from noise, unless you have accepted it."
 _BACKDROPS = [("Movie", None), *((name.capitalize(), name) for name in SUMMARY_IMAGES)]
 
 
@@ -91,6 +107,7 @@ class RoiManager(Panel):
             [*parts, row(self.close_up, self._make_buttons())],
             {"Finding cells": self.inputs.finder_parts},
             [save, self.save_button(), self.cancel_button],
+            [self.table_button("rois"), self.table_button("events")],
             stretched=self.table,
         )
         soon(self.native, self._claim_height)
@@ -122,15 +139,17 @@ class RoiManager(Panel):
         table.setEditTriggers(QTableView.EditTrigger.DoubleClicked)
         table.setMinimumHeight(6 * _ROW_HEIGHT)
         table.setWordWrap(False)
+        table.setHorizontalScrollMode(QTableView.ScrollMode.ScrollPerPixel)
         table.verticalHeader().hide()
         table.verticalHeader().setMinimumSectionSize(_ROW_HEIGHT)
         table.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
         header = table.horizontalHeader()
-        header.setStretchLastSection(True)
         header.setHighlightSections(False)
         header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         table.setSortingEnabled(True)
-        for column, width in enumerate(_COLUMN_WIDTHS):
+        for place, (field, width) in enumerate(_COLUMNS.items()):
+            column = Row._fields.index(field)
+            header.moveSection(header.visualIndex(column), place)
             table.setColumnWidth(column, width)
         table.selectionModel().selectionChanged.connect(self._on_rows)
         self.model.modelReset.connect(self._show_selection)
@@ -146,6 +165,7 @@ class RoiManager(Panel):
             ("Delete", "Del", "Delete the selected ROIs.", self.delete),
             ("Undo", "Ctrl+Z", "Take back the last change.", lambda: self._rois().undo()),
             ("Redo", "Ctrl+Shift+Z", "Make that change again.", lambda: self._rois().redo()),
+            ("Reject inactive", "I", _REJECT_INACTIVE, self.reject_inactive),
         ]
         box = QWidget()
         grid = QGridLayout(box)
@@ -156,6 +176,7 @@ class RoiManager(Panel):
             self.edit_buttons[text] = button(text, f"{tooltip} Key: {key}", self.table.keys[key])
             self.edit_buttons[text].native.setFocusPolicy(Qt.FocusPolicy.NoFocus)
             grid.addWidget(self.edit_buttons[text].native, *divmod(place, 2))
+        grid.addWidget(self.edit_buttons["Reject inactive"].native, grid.rowCount() - 1, 0, 1, 2)
         return box
 
     # Showing the workspace
@@ -167,6 +188,8 @@ class RoiManager(Panel):
         self.model.reload()
         is_volume = recording is not None and recording.is_volume
         self.table.setColumnHidden(list(HEADERS).index("Plane"), not is_volume)
+        for field in OF_SPIKES:
+            self.table.setColumnHidden(Row._fields.index(field), self.model.is_empty(field))
         set_quietly(self.names, self._workspace.show_names)
         self._show_backdrop()
         self._show_selection()
@@ -240,6 +263,32 @@ class RoiManager(Panel):
         self._rois().judge(numbers, verdict)
         if following and verdict:
             self._workspace.select_rois(following)
+
+    def reject_inactive(self) -> None:
+        """Reject the ROIs that the table calls inactive, as one step that can be undone.
+
+        An ROI is spared if the user has accepted it, or if the test was of an earlier outline.
+        """
+        rois = self._rois()
+        if self.model.is_empty("active"):
+            raise InputError('No ROI has been tested for activity. Press "Run" in Spike rates.')
+        rows = zip(self.model.numbers, self.model.rows, strict=True)
+        inactive = {number: own for number, own in rows if own.active == NO}
+        standing = {number: own for number, own in inactive.items() if own.verdict != REJECTED}
+        spared = [
+            number
+            for number, own in standing.items()
+            if own.verdict == ACCEPTED or CHANGED in own.flags
+        ]
+        chosen = [number for number in standing if number not in spared]
+        rois.judge(chosen, REJECTED)
+        text = "No inactive ROI is left to reject."
+        if chosen:
+            text = f"Rejected {counted(len(chosen), 'inactive ROI')}. Undo takes that back."
+        if spared:
+            names = listed(f"ROI {standing[number].name}" for number in spared)
+            text += f" These stay, since you accepted or changed them: {names}."
+        self.say(text)
 
     def delete(self) -> None:
         """Delete the selected ROIs, and go on to the next."""
@@ -318,7 +367,7 @@ class RoiManager(Panel):
         check_output(path, recording.paths, overwrite=True, suffixes=(".zip", ".csv"))
         if path.suffix.lower() == ".csv":
             with replacing(path, overwrite=True) as draft:
-                write_table(self.model.frame(), draft)
+                write_table(self.model.frame(), draft, last=OF_SPIKES)
             self.say(f"Saved {path}.")
             return
         regions = self.inputs.regions(None if recording.all_planes else recording.plane)

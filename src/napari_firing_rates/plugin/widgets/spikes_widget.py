@@ -2,8 +2,9 @@
 
 from napari import Viewer
 
+from ...plots.activity import is_inactive, of_all_rois
 from ..viewer.state.result_state import ResultState
-from .analysis import AnalysisPanel, counted
+from .analysis import AnalysisPanel
 
 
 class SpikesWidget(AnalysisPanel):
@@ -13,10 +14,11 @@ class SpikesWidget(AnalysisPanel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self.finish_layout()
+        self.finish_layout(tables=[self.table_button("rois"), self.table_button("events")])
 
     def summary(self, outcome: ResultState) -> str:
-        """How many ROIs there are, and their mean rate."""
-        rois = counted(outcome.result.sizes["roi"], "ROI")
-        mean = f"{outcome.table['mean_rate'].mean():.2g} {outcome.result.rate.attrs['units']}"
-        return f"Done: {rois}, at {mean} on average. Click one to plot it."
+        """How many ROIs are active, and how much those fire."""
+        text = f"Done: {of_all_rois(outcome.result)} Click an ROI to plot it."
+        if is_inactive(outcome.result).any():
+            text += ' To reject the inactive ones, press "Reject inactive" in the ROI manager.'
+        return text

@@ -140,6 +140,7 @@ class ResultLayers:
     def _announce(self, outcome: ResultState, earlier: ResultState | None) -> None:
         self.workspace.add_outcome(outcome, replacing=earlier)
         visible = [layer for layer in self.layers_of(outcome) if layer.visible]
+        visible = [layer for layer in visible if not self.shown[layer].sheet.flat_colour]
         if visible and not outcome.backdrop:
             self.layers.activate(visible[-1])
 

@@ -27,7 +27,7 @@ from ....core.feedback import recording_warnings
 from ....io.atomic import replacing
 from ....plots.events import events_of
 from ....plots.view import Order, literal
-from ....workflow.kinds import FIGURE_SUFFIXES, caption
+from ....workflow.kinds import FIGURE_SUFFIXES
 from ....workflow.saving import check_output
 from ..dialogs import ask_for_files, ask_to_save, main_window
 from ..layers.scene import Scene
@@ -53,7 +53,7 @@ class PlotDock(QWidget):
         self.picker = _narrow_menu("The ROI to plot. Or click one; with Shift, to overlay it.", 8)
         self.keep = QCheckBox("Keep")
         self.keep.setToolTip("Let the next run add a result, and not replace this.")
-        self.caption = QLabel(textFormat=Qt.TextFormat.PlainText)
+        self.caption = QLabel(textFormat=Qt.TextFormat.PlainText, wordWrap=True)
         self.caption.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.menu = QMenu(self)
         self._listed: list[ResultState] = []
@@ -144,7 +144,9 @@ class PlotDock(QWidget):
             selected = self.workspace.selected_rois[:1]
             if selected and plotted.roi_list and selected[0].number not in plotted.labels:
                 parts.insert(0, f"ROI {selected[0].name} is not analysed yet. Plotted:")
-        return "  ·  ".join(filter(None, [*parts, caption(plotted.result, position)]))
+        numbers = plotted.kind.numbers(plotted.result, position)
+        unbroken = [text.replace(" ", "\N{NO-BREAK SPACE}") for text in numbers]  # when it wraps
+        return "  ·  ".join(filter(None, [*parts, *unbroken]))
 
     def _float_if_page(self) -> None:
         plotted = self.workspace.plotted
@@ -237,7 +239,7 @@ class PlotDock(QWidget):
         if plotted is None:
             return
         figure = Figure(figsize=plotted.kind.page, layout="constrained")
-        figure.suptitle(literal(self._caption()))
+        figure.suptitle(literal(self._caption()), wrap=True)
         plotted.kind.draw(figure, plotted.result, self.canvas.current_view())
         try:
             inputs = plotted.result.attrs.get("inputs", [])

@@ -118,10 +118,11 @@ class ResultLayout:
             else:
                 sheet = self.sheet(picture.values)
             look = {
-                "colormap": COLOUR_MAPS[picture.colours],
+                "colormap": picture.flat_colour or COLOUR_MAPS[picture.colours],
                 "contrast_limits": picture.limits or self._limits(picture),
                 "visible": picture.visible and picture not in covered,
             }
+            sheet = replace(sheet, flat_colour=picture.flat_colour)
             sheets.append(replace(sheet, title=picture.caption, look=look))
         if kind.has_traces(self.result):
             sheets.append(replace(self._outlines(), title=kind.rois_title))

@@ -32,6 +32,7 @@ class PlacedArray:
     step: dict[str, float] = field(default_factory=dict)
     look: dict[str, Any] = field(default_factory=dict)  # further arguments of the layer
     kind: str = "image"
+    flat_colour: str | None = None  # of an image that only marks places
 
 
 @dataclass(frozen=True)

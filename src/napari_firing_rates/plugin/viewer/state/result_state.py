@@ -10,7 +10,7 @@ import xarray as xr
 from ....core.errors import InputError
 from ....core.results import kind_of
 from ....core.rois import Name
-from ....io.results.tables import per_roi_table, with_units
+from ....io.results.tables import per_roi_table, with_units, with_unjudged_blank
 from ....workflow.kinds import Kind, for_showing, kind_entry
 from ....workflow.plan import all_options
 from ....workflow.settings import Settings
@@ -51,7 +51,7 @@ class ResultState:
         maker = ResultLayout(self.result, self.recording, self.labels)
         self.sheets = maker.sheets(last_shows=self.backdrop)  # the correlation, of summary images
         if self.has_traces:
-            self.table = per_roi_table(self.result)
+            self.table = with_unjudged_blank(per_roi_table(self.result))
             rate = self.result.rate
             is_blank = rate.isnull().all([dim for dim in rate.dims if dim != "roi"])
             self.blank = set(np.array(self.labels)[is_blank.values].tolist())

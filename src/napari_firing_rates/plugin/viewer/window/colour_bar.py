@@ -3,13 +3,16 @@
 import numpy as np
 from napari.layers import Image
 from qtpy.QtCore import QRect, Qt
-from qtpy.QtGui import QImage, QPainter, QPaintEvent
+from qtpy.QtGui import QColor, QImage, QPainter, QPaintEvent
 from qtpy.QtWidgets import QWidget
 
 from ..layers.scene import Scene
+from ..state.placement import PlacedArray
 
 _WIDTH = 78  # screen pixels, as are the next
 _BAR = QRect(4, 12, 12, 200)
+_KEY = QRect(4, _BAR.bottom() + 14, 12, 12)  # the patch of a flat colour
+_KEY_TEXT = QRect(_KEY.right() + 4, _KEY.top() - 1, _WIDTH - _KEY.right() - 4, 30)
 
 
 class ColourBar(QWidget):
@@ -19,6 +22,7 @@ class ColourBar(QWidget):
         super().__init__()
         self.scene = scene
         self.layer: Image | None = None
+        self.key: PlacedArray | None = None  # a layer of one flat colour, named under the bar
         self.setFixedWidth(_WIDTH)
         self.hide()
 
@@ -38,6 +42,9 @@ class ColourBar(QWidget):
             if shown[layer].outcome.is_in_view and not shown[layer].outcome.backdrop
             if shown[layer].outcome.recording is self.scene.workspace.recording
         ]
+        flat = [layer for layer in showing if shown[layer].sheet.flat_colour]
+        self.key = next((shown[layer].sheet for layer in reversed(flat)), None)
+        showing = [layer for layer in showing if layer not in flat]
         on_the_movie = [layer for layer in showing if shown[layer].sheet.dims[0] != "roi"]
         self.layer = next(reversed(on_the_movie or showing), None)
         self.setVisible(self.layer is not None)
@@ -45,7 +52,7 @@ class ColourBar(QWidget):
         self.update()
 
     def paintEvent(self, event: QPaintEvent) -> None:
-        """Draw the colours, three numbers and the title."""
+        """Draw the colours, three numbers, the key and the title."""
         if self.layer is None:
             return
         painter = QPainter(self)
@@ -60,6 +67,9 @@ class ColourBar(QWidget):
         for share in (0, 0.5, 1):
             y = round(_BAR.bottom() - share * _BAR.height())
             painter.drawText(_BAR.right() + 4, y + 5, f"{low + share * (high - low):.3g}")
+        if self.key is not None:
+            painter.fillRect(_KEY, QColor(str(self.key.flat_colour)))
+            painter.drawText(_KEY_TEXT, Qt.TextFlag.TextWordWrap, self.key.title)
         painter.translate(_WIDTH, _BAR.top())
         painter.rotate(90)
         line = QRect(0, 0, self.height() - _BAR.top(), 16)

@@ -6,6 +6,7 @@ a lost frame or a frame without a rate.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +91,9 @@ def _smoothed(rate: np.ndarray, starts_anew: np.ndarray, frame_rate: float) -> n
     """The rate under a Gaussian. Its stretches are first laid apart, with silence between them."""
     width = SMOOTHING * frame_rate
     reach = round(SMOOTHING_REACH * width)
+    smooth = partial(ndimage.gaussian_filter1d, sigma=width, mode="constant", radius=reach)
     silences = np.repeat(np.flatnonzero(starts_anew), reach)
-    apart = np.insert(rate, silences, 0)
-    smoothed = ndimage.gaussian_filter1d(apart, width, mode="constant", radius=reach)
+    if not len(silences):  # An unbroken rate is spared two copies.
+        return smooth(rate)
+    smoothed = smooth(np.insert(rate, silences, 0))
     return np.delete(smoothed, silences + np.arange(len(silences)))

@@ -20,13 +20,13 @@ STRETCH = 2048  # steps of each example that the coarse stack sees: about 70 s
 CROP = 512  # steps, within those, that the fine stack sees
 WINDOW = 5  # parts of a step over which rate and spikes are compared: about 40 ms at 30 Hz
 
-CONTEXT_NOISE = 0.1  # keeps the network from recognising single neurons by their statistics
+CONTEXT_NOISE = 0.15  # keeps the network from recognising single neurons by their statistics
 DROPOUT = 0.05  # of whole channels, for a whole example
 
 STEPS_A_SECOND = 30  # roughly. It makes the loss one of a second.
 COARSE_WEIGHT = 0.2  # of the coarse stack's own Poisson loss
 # The correlation teaches where spikes lie, however unsure the network is of how many they are.
-CORRELATION_WEIGHT = 3.0
+CORRELATION_WEIGHT = 4.0
 SPIKES_FOR_HALF_WEIGHT = 3  # in a crop. With fewer, its correlation is mostly chance.
 VARIANCE_FLOOR = 1e-3  # keeps that of a crop without spikes finite
 EXPECTED_FLOOR = 1e-6  # spikes, which keeps the logarithm finite

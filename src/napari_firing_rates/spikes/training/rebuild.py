@@ -35,10 +35,10 @@ USUAL_FOLD = 1
 HELD_OUT = ("neurons", "datasets")
 
 MEMBERS = 2
-BATCHES = 32_000  # for each member
-FURTHER_BATCHES = 9_000  # on all neurons
+BATCHES = 26_000  # for each member
+FURTHER_BATCHES = 7_000  # on all neurons
 FURTHER_PACE = 0.35  # of the first learning rates
-SIMULATED = 0.22  # the share of the network's examples with spikes
+SIMULATED = 0.25  # the share of the network's examples with spikes
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,10 @@ from napari_firing_rates.core.errors import InputWarning
 sys.dont_write_bytecode = True  # protocol.py is imported from the data folder
 warnings.simplefilter("ignore", InputWarning)
 
+# The shipped network before it learned from every fourth neuron: the rebuild's --held-out-model.
+HELD_OUT_MODEL = str(Path(__file__).parents[1] / "fixtures" / "held-out.npz")
+MODELS = [word for word in sys.argv if word.endswith(".npz")] or [HELD_OUT_MODEL]
+
 
 def data_folder():
     if "FIRING_RATES_DATA" not in os.environ:

@@ -1,6 +1,6 @@
 """Events against bursts of recorded spikes, on principal neurons that the model was not trained on.
 
-events.py MODEL.npz [recorded] [noise] [speed]
+events.py [MODEL.npz] [recorded] [noise] [speed]
 
 Spikes less than 0.25 s apart are one true event. A found event matches a true one if they overlap,
 to within 0.1 s, and each is matched once. With no part named, all run.

@@ -1,20 +1,17 @@
 """Spike inference on neurons held out from training, scored by the ground truth's protocol.py.
 
-spike_accuracy.py MODEL.npz [MORE.npz ...] [usual] [copies] [quiet] [paper] [gaps] [glitches]
-[trials] [baselines]
+spike_accuracy.py [MODEL.npz] [usual] [paper] [gaps] [glitches] [trials] [baselines]
 
-MODEL is the one that the rebuild's --held-out-model keeps. `copies` and `quiet` also score those of
-spike_copies.py. With no part named, all run.
+MODEL is a held-out copy from the rebuild; by default that of the shipped network. With no part
+named, all run.
 """
 
-import itertools
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import chosen, data_folder
+from common import MODELS, chosen, data_folder
 from scipy import signal
 
 import napari_firing_rates as fr
@@ -27,7 +24,6 @@ FOLDER = data_folder() / "ground-truth"
 sys.path.insert(0, str(FOLDER))
 import protocol  # noqa: E402
 
-MODELS = [word for word in sys.argv if word.endswith(".npz")]
 MODEL = MODELS[0]
 NEURONS = dict(zip(map(fingerprint, read_ground_truth(FOLDER)), protocol.neurons(), strict=True))
 
@@ -70,59 +66,6 @@ def usual():
     for grouped in (by_indicator, table.groupby("group")):
         print(grouped[[*PEERS, "r", "r named"]].mean().round(3).to_string())
     print(table.groupby("group")[["count", "count named"]].median().round(2).to_string())
-
-
-def in_a_population(model, rng):
-    """At 7.5 Hz: the rate in each quiet stretch, and each cell's estimated and true mean rate."""
-    rate_of = method(model)
-    silent = []
-    means = []
-    for recordings in principal(held_out(model)):
-        seen = [protocol.in_a_population(recording, rng, 7.5) for recording in recordings]
-        seconds = sum(len(each["dff"]) / each["frame_rate"] for each in seen)
-        estimated = 0
-        for each in seen:
-            estimated += rate_of(each["dff"], each["frame_rate"]).sum() / each["frame_rate"]
-            if (stretch := protocol.quiet_stretch(each)) is not None:
-                silent.append(rate_of(stretch, each["frame_rate"]).mean())
-        means.append([estimated / seconds, sum(len(each["spikes"]) for each in seen) / seconds])
-    return silent, means
-
-
-def population_scores(silent, means):
-    estimated, true = np.log2(means).T
-    return {
-        "cells": len(means),
-        "quiet stretches": len(silent),
-        "their spikes/s": np.mean(silent),
-        "r of log mean rates": np.corrcoef(estimated, true)[0, 1],
-        "count error": np.median(np.abs(estimated - true)),
-    }
-
-
-def quiet(draws=3):
-    """In a population, for each model and for all together; as means over draws of the noise."""
-    rng = np.random.default_rng(0)
-    rows = []
-    for _ in range(draws):
-        runs = {Path(model).stem: in_a_population(model, rng) for model in MODELS}
-        runs["all"] = [list(itertools.chain(*parts)) for parts in zip(*runs.values(), strict=True)]
-        rows += [{"model": name} | population_scores(*run) for name, run in runs.items()]
-    print(pd.DataFrame(rows).groupby("model", sort=False).mean().round(3).to_string())
-
-
-def copies():
-    """At about 30 Hz with nothing named, for each model and for all together."""
-    scores = {
-        Path(model).stem: [
-            protocol.score(method(model), each) for each in principal(held_out(model))
-        ]
-        for model in MODELS
-    }
-    scores["all"] = list(itertools.chain(*scores.values()))
-    for name, pairs in scores.items():
-        correlations, count_errors = np.transpose(pairs)
-        print(f"{name}: r {correlations.mean():.3f}, count error {np.median(count_errors):.2f}")
 
 
 def glitches():
@@ -225,4 +168,4 @@ def baselines():
 
 
 if __name__ == "__main__":
-    chosen(usual, copies, quiet, paper, gaps, glitches, trials, baselines)
+    chosen(usual, paper, gaps, glitches, trials, baselines)

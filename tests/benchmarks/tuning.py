@@ -1,4 +1,4 @@
-"""Tuning on real cells: ``tuning.py MODEL.npz [PART ...]``.
+"""Tuning on real cells: ``tuning.py [MODEL.npz] [PART ...]``.
 
 The parts are curves, beyond, designs, figure_5, shifted, trials and places.
 The model must have been trained without some neurons of the ground truth. Only those are scored.
@@ -10,7 +10,7 @@ import sys
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import chosen, data_folder, rmse
+from common import MODELS, chosen, data_folder, rmse
 from oasis.oasis_methods import constrained_oasisAR1
 from scipy.io import loadmat
 
@@ -28,7 +28,7 @@ from napari_firing_rates.spikes.models import fingerprint
 sys.path.insert(0, str(data_folder() / "ground-truth"))
 import protocol
 
-MODEL = next((word for word in sys.argv if word.endswith(".npz")), "network")
+MODEL = MODELS[0]
 REGIMES = ("as recorded", "in a population")
 MIN_SECONDS = 50
 MIN_SPIKES = 10

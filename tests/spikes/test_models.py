@@ -1,3 +1,4 @@
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,8 +10,10 @@ from scipy import interpolate, linalg, optimize, signal
 import napari_firing_rates as fr
 from napari_firing_rates.core.errors import InputWarning
 from napari_firing_rates.simulate.cells import fluorescence
-from napari_firing_rates.spikes import deconvolution, families, network, preprocess
+from napari_firing_rates.spikes import deconvolution, families, network, older_networks, preprocess
+from napari_firing_rates.spikes.breaks import UNBROKEN
 from napari_firing_rates.spikes.models import SHIPPED, Model
+from napari_firing_rates.spikes.network_inputs import as_channels, scaled_signals
 
 rng = np.random.default_rng
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -76,13 +79,18 @@ def plain_stack(w, dilations, state, context):
 
 def plain_network(w, x, context):
     if "bridge" not in w:
-        return plain_stack(w, network.SINGLE_STACK_DILATIONS, convolve(x, w["first"]), context)[1]
+        dilations = older_networks.SINGLE_STACK_DILATIONS
+        return plain_stack(w, dilations, convolve(x, w["first"]), context)[1]
     coarse = {name.removeprefix("coarse."): array for name, array in w.items() if "coarse." in name}
     state = convolve(x, coarse["first"], stride=4)
     features, counts = plain_stack(coarse, network.COARSE_DILATIONS, state, context)
     overview = np.log([*features.mean(axis=0) + 0.1, (counts.mean() + 0.002) / 0.1])
     state = convolve(x, w["first"]) + np.repeat(features @ w["bridge"].T, 4, axis=0)
-    return plain_stack(w, network.FINE_DILATIONS, state, np.append(context, overview))[1]
+    context = np.append(context, overview)
+    hidden = np.maximum(w["scale.first"] @ context + w["scale.first_bias"], 0)
+    hidden = np.maximum(w["scale.second"] @ hidden + w["scale.second_bias"], 0)
+    scale = np.exp(w["scale.last"] @ hidden)
+    return scale * plain_stack(w, network.FINE_DILATIONS, state, context)[1]
 
 
 @pytest.mark.parametrize("path", [SHIPPED["network"], FIXTURES / "format-2" / "network.npz"])
@@ -90,9 +98,11 @@ def test_the_network_matches_plain_convolutions_across_its_pieces(path):
     model = Model.read(path)
     trace = np.tile(cell()[0], 6)
     x, about = network.inputs(trace, 30, absolute=True)
+    if older_networks.is_older(model.weights):
+        x = as_channels(scaled_signals(about, about.jitter, absolute=True))
     context = np.append(about.context, np.zeros(len(model.tags)))
     each = [plain_network(member, x, context) for member in network.unstacked(model.weights)]
-    found = fr.infer_spikes(trace, frame_rate=30, model=path).rate
+    found = replace(model, gains=[]).predict(trace, 30, (), UNBROKEN, absolute=True)
     np.testing.assert_allclose(found, 30 * np.mean(each, axis=0), rtol=1e-3, atol=1e-4)
 
 
@@ -111,14 +121,14 @@ def test_the_network_trains_as_it_predicts_or_says_what_it_needs(tmp_path):
         return
     import torch
 
-    from napari_firing_rates.spikes.training import network_training
+    from napari_firing_rates.spikes.training import torch_network
 
     weights = Model.read(
         fr.train(tmp_path / "a.npz", tmp_path / "model.npz", model="network", effort=0.08)
     ).weights
     other, true = cell(seed=1)
     x, about = network.inputs(other, 30, absolute=True)
-    _, expected = network_training.forward(
+    _, expected = torch_network.forward(
         {k: torch.tensor(w[0]) for k, w in weights.items()},
         torch.tensor(x)[None],
         torch.tensor(about.context)[None],

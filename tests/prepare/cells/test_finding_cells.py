@@ -106,3 +106,22 @@ def test_numpy_runs_the_network_as_pytorch_does():
     trained(3 * image + 1)  # so that the normalisation has something to fold in
     ours = network.forward(image[0, 0].numpy(), trained.weights())
     np.testing.assert_allclose(ours, trained(image)[0].permute(1, 2, 0).detach(), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_finders_whole_recipe_runs_and_spares_the_installed_weights(tmp_path, capsys):
+    pytest.importorskip("torch")
+    from napari_firing_rates.prepare.cells import training
+
+    y, x = np.indices((160, 160))
+    mask = np.hypot(y % 32 - 16, x % 32 - 16) < 5
+    image = np.random.default_rng(0).poisson(100 + 150 * mask)
+    np.savez(tmp_path / "00.00.npz", mean=image, max=2 * image, mask=mask)
+    out = tmp_path / "made" / "weights.npz"
+    training.main([str(tmp_path), str(out), "--steps", "30", "--seed", "1"])
+    marks = network.mark_cells(image.astype(np.float32), network.load_weights(out))
+    assert marks.body[mask].mean() > 2 * marks.body[~mask].mean()
+
+    with pytest.raises(SystemExit):
+        training.main([str(tmp_path), str(network.WEIGHTS_FILE), "--overwrite"])
+    assert "installed weights" in capsys.readouterr().err

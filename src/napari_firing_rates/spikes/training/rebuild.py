@@ -86,9 +86,10 @@ def rebuild(
     out = out or Path(f"{kind}.npz")
     _check_outputs([path for path in (out, held_out_model) if path], overwrite=overwrite)
     everyone = read_ground_truth(folder)
+    training, held_out = split(everyone, recipe.fold, recipe.hold_out)
     unfinished = _unfinished_work(out, recipe, everyone)
 
-    model = _held_out_model(recipe, everyone, unfinished)
+    model = _held_out_model(recipe, training, held_out, unfinished)
     finished = model
     if hold_out is None:
         finished = _on_all_neurons(model, recipe, everyone, unfinished)
@@ -151,11 +152,12 @@ def _unfinished_work(out: Path, recipe: Recipe, neurons: Sequence[Neuron]) -> Pa
     return folder
 
 
-def _held_out_model(recipe: Recipe, everyone: Sequence[Neuron], unfinished: Path) -> Model:
+def _held_out_model(
+    recipe: Recipe, training: Sequence[Neuron], held_out: Sequence[Neuron], unfinished: Path
+) -> Model:
     """Trained from nothing without the held-out neurons, and calibrated on them."""
     path = unfinished / "held-out.npz"
     if not path.exists():
-        training, held_out = split(everyone, recipe.fold, recipe.hold_out)
         if recipe.kind == "network":
             model = _network(recipe, training, None, unfinished / "held-out-member")
         else:

@@ -166,3 +166,36 @@ def test_the_baseline_follows_bleaching_through_gaps():
     raw = xr.DataArray(500 - time + rng(0).normal(0, 0.1, len(time)), {"time": time})
     with pytest.warns(InputWarning, match="gaps in time"):
         assert np.abs(fr.dff(raw)).max() < 0.003
+
+
+@pytest.mark.parametrize("hold", [np.asarray, lambda raw: da.from_array(raw, 97)], ids=["np", "da"])
+@pytest.mark.parametrize("offset", [0, 99.9])
+@pytest.mark.parametrize("dtype", ["float64", "float32", "uint16"])
+@pytest.mark.parametrize("frame_shape", [(100,), (10, 10)], ids=["traces", "movie"])
+def test_constant_fluorescence_has_a_constant_dff(frame_shape, dtype, offset, hold):
+    frame = rng(0).uniform(110, 20_000, frame_shape).astype(dtype)
+    raw = np.repeat(frame[None], 777, axis=0)
+    dff = fr.dff(hold(raw), frame_rate=7.3, offset=offset, leave_out="5-90").values
+    kept = np.delete(dff, np.s_[5:91], axis=0)
+    assert np.ptp(kept, axis=0).max() == 0
+    assert np.abs(kept).max() < 1e-6
+
+
+@pytest.mark.parametrize("units", ["dff", "arbitrary"])
+def test_a_roi_that_is_constant_without_its_neuropil_has_no_rate(units):
+    neuropil = rng(0).normal(100, 5, 600)
+    raw = np.column_stack([np.full(600, 137.3), (61.7 + 0.7 * neuropil) - 0.7 * neuropil])
+    assert np.ptp(raw[:, 1]) > 0
+    dff = fr.dff(raw, frame_rate=15)
+    with pytest.warns(InputWarning, match="constant.*: 0, 1"):
+        result = fr.infer_spikes(dff, units=units, model="deconvolution")
+    assert result.rate.isnull().all()
+    assert result.p_value.isnull().all()
+
+
+@pytest.mark.parametrize(("baseline", "height"), [(1e-20, 0.5), (137.3, 1e-9)])
+def test_a_tiny_transient_is_not_taken_for_rounding(baseline, height):
+    transient = np.zeros(600)
+    transient[300:303] = height
+    dff = fr.dff(baseline * (1 + transient), frame_rate=15, find_artefacts=False)
+    np.testing.assert_allclose(dff, transient, atol=height / 1000)

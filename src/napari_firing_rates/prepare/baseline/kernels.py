@@ -11,6 +11,9 @@ FIRST_LEAST = 2.0  # the smallest residual that counts at first, in mean shortfa
 SHRINKING = 0.7  # of that residual, at each iteration
 TINY = 1e-30  # keeps the weights of a constant pixel finite
 UNDER_LOWEST = 0.9  # of the lowest bin: the least level. Activity could tilt the line further down.
+# Values that differ by a smaller share are equal but for the rounding of sums in float64. Left in,
+# it would pass for a signal, since estimators measure a trace against its own noise.
+ROUNDING = 1e-12
 
 compiled = numba.njit(nogil=True, cache=True, error_model="numpy")
 
@@ -62,14 +65,22 @@ def bin_frames(
 def line_levels(
     bins: np.ndarray, lags: np.ndarray, quantile: float, bins_for_slope: float
 ) -> np.ndarray:
-    """Each pixel's quantile-regression line at lag 0; NaN if none of its bins is known."""
+    """Each pixel's quantile-regression line at lag 0; NaN if none of its bins is known.
+
+    Bins that are all equal have their mean as their level. A fit would weight them by their
+    rounding errors, and could tilt the line far away.
+    """
     levels = np.empty(bins.shape[1], bins.dtype)
     for first in range(0, bins.shape[1], LANES):
         part = bins[:, first : first + LANES]
         seen = np.isfinite(part).astype(np.float64)
         tile = np.where(seen, part, 0.0).astype(np.float64)
         level = _quantile_levels(tile, seen, lags, quantile, bins_for_slope)
-        levels[first : first + LANES] = np.maximum(level, UNDER_LOWEST * _lowest(tile, seen))
+        lowest = _lowest(tile, seen)
+        mean = tile.sum(axis=0) / seen.sum(axis=0)
+        is_constant = mean - lowest <= ROUNDING * np.abs(mean)
+        level = np.where(is_constant, mean, level)
+        levels[first : first + LANES] = np.maximum(level, UNDER_LOWEST * lowest)
     return levels
 
 
@@ -155,7 +166,8 @@ def divide(
 ) -> None:
     """Fill ``out`` with ΔF/F. F₀ lies at each frame's share of the way from its knot to the next.
 
-    A share of NaN leaves the frame out. At 0, there need be no next knot.
+    A share of NaN leaves the frame out. At 0, there need be no next knot. A value within
+    `ROUNDING` of its baseline gives exactly 0.
     """
     real = out.dtype.type
     for t in range(len(frames)):
@@ -167,4 +179,6 @@ def divide(
         for p in range(len(frame)):
             baseline = before[p] + share * (after[p] - before[p])
             value = (real(frame[p]) - offset - baseline) / baseline
+            if abs(value) < real(ROUNDING):
+                value = real(0)
             target[p] = value if np.isfinite(value) else real(np.nan)  # This vectorises.

@@ -1,9 +1,9 @@
 """What the search for artefacts finds, what it takes from clean recordings, and what it costs.
 
-python tests/benchmarks/artefacts.py [held-out.npz] [PART ...]
+python tests/benchmarks/artefacts.py [MODEL.npz] [PART ...]
 
-The parts are counts, clean, responses, steps, files, cost and memory. Given a network that was
-trained without the second fourth of the neurons, `counts` uses those.
+The parts are counts, clean, responses, steps, files, cost and memory. `counts` uses the second
+fourth of the neurons, which the model must not have been trained on.
 """
 
 import importlib
@@ -19,7 +19,7 @@ import dask.array as da
 import numpy as np
 import scipy.io
 import tifffile
-from common import chosen, data_folder
+from common import MODELS, chosen, data_folder
 from scipy import signal
 from typer.testing import CliRunner
 
@@ -32,7 +32,7 @@ sys.path[:0] = [str(data_folder() / "painted"), str(data_folder() / "ground-trut
 paint = importlib.import_module("paint")
 protocol = importlib.import_module("protocol")
 
-MODEL = next((word for word in sys.argv if word.endswith(".npz")), "network")
+MODEL = MODELS[0]
 HELD_OUT = slice(1, None, 4)  # as the rebuild holds them out
 RATE = paint.RATE
 REST = 200  # counts
@@ -79,7 +79,7 @@ def spoilt(raw, rng):
 
 def counts(draws=20):
     """Spikes in the remaining frames, against the same frames of the clean traces."""
-    neurons = real_neurons(HELD_OUT if MODEL != "network" else slice(None))
+    neurons = real_neurons(HELD_OUT)
     rng = np.random.default_rng(1)
     print(f"{neurons.shape[1]} neurons. In {draws} draws, the median size of the count's change,")
     print("the largest change, and the number of changes over 15%:\n")

@@ -48,6 +48,16 @@ def test_a_network_of_format_2(monkeypatch):
     assert_same_rates(fr.infer_spikes(dff, frame_rate=30, model="network.npz"), "network")
 
 
+def test_a_network_of_format_4_with_its_gains_and_limits(monkeypatch):
+    growing = np.concatenate([size * pd.read_csv("dff.csv").to_numpy() for size in range(1, 13)])
+    monkeypatch.chdir("../format-4")
+    result = fr.infer_spikes(growing, frame_rate=30, model="network.npz")
+    assert_same_rates(result.isel(time=slice(None, None, 10)), "network")
+    stored = pd.read_csv("limits.csv")
+    for name in ("mean_rate_lower", "mean_rate_upper"):
+        np.testing.assert_allclose(result[name], stored[name], rtol=1e-3)
+
+
 def test_a_result_of_format_2():
     result = fr.load("../format-2/spikes.zarr")
     assert_same_rates(result, "stm")

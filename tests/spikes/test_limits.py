@@ -7,8 +7,10 @@ import pytest
 from scipy import optimize, signal
 
 import napari_firing_rates as fr
+from napari_firing_rates.io.tables.ground_truth import read_ground_truth
 from napari_firing_rates.simulate.cells import fluorescence
 from napari_firing_rates.spikes.local_noise import relative_noise
+from napari_firing_rates.spikes.models import SHIPPED, Model, fingerprint
 from napari_firing_rates.spikes.training.calibration import quantile_regression
 
 rng = np.random.default_rng
@@ -95,3 +97,25 @@ def test_coloured_noise_gets_a_low_rate_and_is_not_active():
     result = fr.infer_spikes(wander.T + rng(1).normal(0, 0.03, (3600, 20)), frame_rate=30)
     assert result.mean_rate.mean() < 0.2
     assert result.active.sum() <= 3
+
+
+def test_the_shipped_network_has_the_calibration_of_its_held_out_copy():
+    shipped, held_out = Model.read(SHIPPED["network"]), Model.read(FIXTURES / "held-out.npz")
+    assert set(held_out.neurons) < set(shipped.neurons)
+    assert held_out.limits and shipped.limits == held_out.limits
+    assert held_out.gains and shipped.gains == held_out.gains
+
+
+@pytest.mark.slow
+def test_limits_hold_the_recorded_rates_of_held_out_neurons(data):
+    model = FIXTURES / "held-out.npz"
+    seen = Model.read(model).neurons
+    covered = []
+    for neuron in read_ground_truth(data / "ground-truth"):
+        if neuron.group != "principal" or fingerprint(neuron) in seen:
+            continue
+        cell = neuron.recordings[0].averaged(15).noisier(3, rng(0))
+        true = cell.counts(1, len(cell.dff)).mean() * cell.frame_rate
+        result = fr.infer_spikes(cell.dff, frame_rate=cell.frame_rate, model=model)
+        covered.append(bool(result.mean_rate_lower <= true <= result.mean_rate_upper))
+    assert len(covered) > 60 and np.mean(covered) >= 0.85

@@ -1,6 +1,6 @@
 """What a release stored must open whole in every later one. Never rewrite these fixtures.
 
-They come from simulated cells: small models, a result, and the settings that repeat it.
+They are small models, a result of simulated cells, and the settings that repeat it.
 """
 
 from pathlib import Path
@@ -48,6 +48,7 @@ def test_a_network_of_format_2(monkeypatch):
     assert_same_rates(fr.infer_spikes(dff, frame_rate=30, model="network.npz"), "network")
 
 
+@pytest.mark.filterwarnings("ignore:The noise of dff is shared")  # One trace is repeated.
 def test_a_network_of_format_4_with_its_gains_and_limits(monkeypatch):
     growing = np.concatenate([size * pd.read_csv("dff.csv").to_numpy() for size in range(1, 13)])
     monkeypatch.chdir("../format-4")

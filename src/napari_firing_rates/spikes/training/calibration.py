@@ -46,8 +46,16 @@ def calibrated(model: Model, held_out: Sequence[Neuron]) -> Model:
     accuracy, gains = _tables(model, principal, rng)
     model = replace(model, accuracy=accuracy)
     if model.kind == "network":  # The paper's models stay as the paper has them.
-        model = replace(model, gains=gains)
+        model = _centred(replace(model, gains=gains), principal, rng)
     return replace(model, limits=fitted_limits(*limit_samples(model, principal, rng)))
+
+
+def _centred(model: Model, neurons: Sequence[Neuron], rng: np.random.Generator) -> Model:
+    """With one factor on all its gains, so that as many cells read too high as too low."""
+    _, errors = limit_samples(model, neurons, rng)
+    factor = float(np.exp(np.median(errors)))
+    gains = [[*place, round(gain * factor, 3)] for *place, gain in model.gains]
+    return replace(model, gains=gains)
 
 
 def _tables(

@@ -14,7 +14,7 @@ from napari_firing_rates.core.errors import InputWarning
 sys.dont_write_bytecode = True  # protocol.py is imported from the data folder
 warnings.simplefilter("ignore", InputWarning)
 
-# The shipped network before it learned from every fourth neuron: the rebuild's --held-out-model.
+# The rebuild's --held-out-model: a network that has not learned from every fourth neuron.
 HELD_OUT_MODEL = str(Path(__file__).parents[1] / "fixtures" / "held-out.npz")
 MODELS = [word for word in sys.argv if word.endswith(".npz")] or [HELD_OUT_MODEL]
 

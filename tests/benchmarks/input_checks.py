@@ -15,7 +15,9 @@ import napari_firing_rates as fr
 from napari_firing_rates.core.feedback import recording_warnings
 from napari_firing_rates.core.noise import noise_sd
 from napari_firing_rates.core.series import cell_traces
+from napari_firing_rates.io.tables.ground_truth import read_ground_truth
 from napari_firing_rates.simulate.cells import fluorescence
+from napari_firing_rates.spikes.noise_change import noise_changes
 from napari_firing_rates.spikes.preprocess import normalised
 
 SCALE = r"rests at|\(--units arbitrary\)"
@@ -136,5 +138,20 @@ def recordings():
         print(name, traces.shape, *warnings_of(traces, frame_rate, is_dff), sep="\n    ")
 
 
+def noise():
+    """How many real traces are said to change their noise."""
+    neurons = read_ground_truth(data_folder() / "ground-truth")
+    for frame_rate in (30, 7.5):
+        seen = [each.averaged(frame_rate) for neuron in neurons for each in neuron.recordings]
+        named = sum(noise_changes(each.dff, each.frame_rate) for each in seen)
+        print(f"Ground truth at {frame_rate} Hz: {named} of {len(seen)}")
+    for name, traces, frame_rate, is_dff in real_traces():
+        if is_dff:
+            frame_rate = frame_rate or traces.attrs["frame_rate"]
+            columns = np.reshape(np.asarray(traces), (len(traces), -1)).T
+            named = sum(noise_changes(trace, frame_rate) for trace in columns)
+            print(f"{name}: {named} of {len(columns)}")
+
+
 if __name__ == "__main__":
-    chosen(ground_truth, photons, recordings)
+    chosen(ground_truth, photons, recordings, noise)

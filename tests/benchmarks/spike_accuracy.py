@@ -2,8 +2,8 @@
 
 spike_accuracy.py [MODEL.npz] [usual] [paper] [gaps] [glitches] [trials] [baselines]
 
-MODEL is a held-out copy from the rebuild; by default that of the shipped network. With no part
-named, all run.
+MODEL is a held-out copy from the rebuild; by default the one in tests/fixtures. With no part named,
+all run.
 """
 
 import sys

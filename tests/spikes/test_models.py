@@ -87,13 +87,17 @@ def plain_network(w, x, context):
     overview = np.log([*features.mean(axis=0) + 0.1, (counts.mean() + 0.002) / 0.1])
     state = convolve(x, w["first"]) + np.repeat(features @ w["bridge"].T, 4, axis=0)
     context = np.append(context, overview)
+    counts = plain_stack(w, network.FINE_DILATIONS, state, context)[1]
+    if "scale.first" not in w:
+        return counts
     hidden = np.maximum(w["scale.first"] @ context + w["scale.first_bias"], 0)
     hidden = np.maximum(w["scale.second"] @ hidden + w["scale.second_bias"], 0)
-    scale = np.exp(w["scale.last"] @ hidden)
-    return scale * plain_stack(w, network.FINE_DILATIONS, state, context)[1]
+    return counts * np.exp(w["scale.last"] @ hidden)
 
 
-@pytest.mark.parametrize("path", [SHIPPED["network"], FIXTURES / "format-2" / "network.npz"])
+@pytest.mark.parametrize(
+    "path", [SHIPPED["network"], FIXTURES / "held-out.npz", FIXTURES / "format-2" / "network.npz"]
+)
 def test_the_network_matches_plain_convolutions_across_its_pieces(path):
     model = Model.read(path)
     trace = np.tile(cell()[0], 6)

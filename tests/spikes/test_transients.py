@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from napari_firing_rates.spikes import network, transients
+from napari_firing_rates.spikes import network_inputs, transients
 from napari_firing_rates.spikes.preprocess import describe
 
 
@@ -25,6 +25,6 @@ def test_the_mean_transient_has_the_simulated_decay_and_height(decay):
     st.sampled_from([2.0, 30.0, 160.0]),
 )
 def test_flat_and_stepped_traces_give_finite_inputs(levels, length, frame_rate):
-    x, about = network.inputs(np.repeat(levels, length + 4), frame_rate, absolute=True)
-    assert about.context.shape == (network.CONTEXT,)
+    x, about = network_inputs.inputs(np.repeat(levels, length + 4), frame_rate, absolute=True)
+    assert about.context.shape == (network_inputs.CONTEXT,)
     assert np.isfinite(x).all() and np.isfinite(about.context).all()

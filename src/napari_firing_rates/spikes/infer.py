@@ -21,6 +21,7 @@ from ..io.files import PathLike, existing
 from .cell import SHORTEST_TRIAL, Predictor, cell_rate
 from .events import event_rate
 from .models import SHIPPED, Model
+from .noise_change import LARGEST_CHANGE, noise_changes
 from .significance import SIGNIFICANCE
 from .summary import Summary, summarised
 
@@ -154,6 +155,7 @@ def _rates_and_summaries(
     rates = np.empty(columns.shape)
     summaries = np.empty((len(Summary._fields), columns.shape[1]))
     fragmented = np.zeros(columns.shape[1], bool)
+    uneven = np.zeros(columns.shape[1], bool)
     trials = trial_slices(traces)
 
     def infer(roi: int) -> None:
@@ -161,6 +163,7 @@ def _rates_and_summaries(
         trace = columns[:, roi].copy()
         rates[:, roi], fragmented[roi] = cell_rate(predict, trace, trials, frame_rate)
         summaries[:, roi] = summarised(predict, trace, rates[:, roi], trials, frame_rate)
+        uneven[roi] = noise_changes(np.where(np.isnan(rates[:, roi]), np.nan, trace), frame_rate)
 
     tasks = [dask.delayed(partial(infer, roi), pure=False)() for roi in range(len(fragmented))]
     with threadpool_limits(1, "blas"):  # dask's threads already fill the cores
@@ -176,6 +179,12 @@ def _rates_and_summaries(
             f"The trials last under {SHORTEST_TRIAL:g} s, too briefly to show whole transients. "
             "These ROIs do not run on from one to the next, so their rates may be wrong: "
             f"{roi_names(traces, fragmented)}. Infer spikes before cutting out the trials."
+        )
+    if uneven.any():
+        warn(
+            f"The noise of these ROIs changes more than {LARGEST_CHANGE:g}-fold during the "
+            f"recording, which can shift their rates: {roi_names(traces, uneven)}. Do not take a "
+            "difference between its parts for a change in firing."
         )
     return rates.reshape(traces.shape), dict(zip(Summary._fields, summaries, strict=True))
 

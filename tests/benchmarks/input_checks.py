@@ -1,6 +1,6 @@
 """The checks for rescaled and cut-off traces: how often they warn, rightly and wrongly.
 
-FIRING_RATES_DATA=... python tests/benchmarks/input_checks.py [ground_truth] [photons] [recordings]
+input_checks.py [ground_truth] [photons] [recordings] [noise]
 """
 
 import re

@@ -1,6 +1,6 @@
 """How far a mean rate can be trusted, on principal neurons that the model was not trained on.
 
-spike_certainty.py [MODEL.npz] [limits] [rigs] [silence]
+spike_certainty.py [MODEL.npz] [limits] [uncalibrated] [rigs] [silence]
 """
 
 import tempfile
@@ -80,6 +80,15 @@ def limits():
     print(limit_table(rows))
 
 
+def uncalibrated():
+    """The fixed limits of a model that has no calibration of its own."""
+    rng = np.random.default_rng(1)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.npz")
+        replace(Model.read(Path(MODEL)), gains=[], limits=[]).write(path, overwrite=False)
+        print(limit_table([row for each in PRINCIPAL for row in limit_scores(path, each, rng)]))
+
+
 def ratio_after_to_before(cells, rng, **rig):
     """Of the mean rates in an experiment whose spikes did not change."""
     with tempfile.TemporaryDirectory() as folder:
@@ -131,4 +140,4 @@ def silence():
 
 
 if __name__ == "__main__":
-    chosen(limits, rigs, silence)
+    chosen(limits, uncalibrated, rigs, silence)

@@ -45,7 +45,8 @@ def test_each_mistake_gets_a_message_and_the_widget_goes_on(viewer, tmp_path):
     assert "The layer Labels has no ROIs" in press(widget)
     viewer.add_points([[7, 5.4, 5.6]])
     widget.neuropil.value = "0"
-    for typed, message in [("fast", "Give a number"), ("0", '"Frame rate" is 0'), ("10", "1 ROI,")]:
+    messages = {"fast": "Give a number", "0": '"Frame rate" is 0', "10": "Done: 1 of 1 ROI active"}
+    for typed, message in messages.items():
         widget.inputs.frame_rate.value = typed
         assert message in press(widget)
     expected = fr.dff(fr.read_movie(movie)[:, 5, 6])

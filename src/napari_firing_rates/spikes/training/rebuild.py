@@ -1,9 +1,9 @@
-"""The one command that makes the shipped models, and the held-out copies behind their figures.
+"""The one command that trains a model from nothing, and the held-out copies behind its figures.
 
     python -m napari_firing_rates.spikes.rebuild FOLDER network --out network.npz
 
 A model first learns without a fourth of the neurons. On those it is calibrated: they give the
-accuracy to expect, and the limits of a mean rate. The shipped model then learns from all neurons,
+accuracy to expect, and the limits of a mean rate. The finished model then learns from all neurons,
 and keeps that calibration.
 """
 
@@ -72,7 +72,7 @@ def rebuild(
     seed: Annotated[int, typer.Option(help="The same number gives the same model again.")] = 0,
     overwrite: Annotated[bool, typer.Option(help="Replace files that exist.")] = False,
 ) -> None:
-    """Train a shipped model from nothing. If it is stopped, the same command resumes it."""
+    """Train a model from nothing. If it is stopped, the same command resumes it."""
     recipe = Recipe(
         choice("kind", kind, SHIPPED),
         choice("--hold-out", hold_out or "neurons", HELD_OUT),
